@@ -1,0 +1,46 @@
+"""Array types and buffers that every layer shares."""
+
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+_CACHE_LINE = 64
+_buffers = threading.local()
+
+
+def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """This thread's reusable buffer for `purpose`, aligned to a cache line.
+
+    Fresh pages cost as much as the FFT does, so tile-sized buffers are kept until the thread ends.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    held: dict[str, Array] = vars(_buffers)
+    if purpose not in held or held[purpose].size < size:
+        raw = np.empty(size + _CACHE_LINE, np.uint8)
+        held[purpose] = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
+    return held[purpose][:size].view(dtype).reshape(shape)
+
+
+def spans(start: int, stop: int, step: int) -> Iterator[slice]:
+    """Slices that cover start..stop, cut at the multiples of `step`."""
+    while start < stop:
+        end = min(stop, (start // step + 1) * step)
+        yield slice(start, end)
+        start = end
+
+
+def patches(rows: int, columns: int, pixels: int) -> Iterator[tuple[slice, slice]]:
+    """Rectangles of at most `pixels` pixels that cover an image, in whole rows where those fit."""
+    for ys in spans(0, rows, max(1, pixels // max(1, columns))):
+        for xs in spans(0, columns, pixels):
+            yield ys, xs
+
+
+def next_power_of_two(n: int) -> int:
+    return 1 << (n - 1).bit_length()

@@ -1,0 +1,37 @@
+"""What hyperftir tells its user: errors, warnings and notes."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+
+log = logging.getLogger("hyperftir")
+
+
+class HyperftirError(ValueError):
+    """An expected failure. The message names the file, the cause and the way out."""
+
+
+class UsageError(HyperftirError):
+    """An option that is wrong whatever the data. The command exits with status 2."""
+
+
+class HyperftirWarning(UserWarning):
+    """The work goes on, but the result is not quite what was asked for."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HyperftirWarning, stacklevel=3)
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few of `items`, for a message."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def byte_size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
