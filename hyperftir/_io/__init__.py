@@ -1,0 +1,1 @@
+"""Files: Agilent measurements, text interferograms and our Zarr stores."""

@@ -1,0 +1,58 @@
+"""Finding the background that a header names."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
+
+from hyperftir._errors import HyperftirError, listing
+from hyperftir._io.agilent_files import Folder
+from hyperftir._io.labels import INTERFEROGRAMS
+from hyperftir._io.store_reading import store_attrs, store_content
+
+_WAY_OUT = "Give the background with -b, or use --quantity single-beam."
+
+
+def _rings(home: Path) -> Iterator[list[Path]]:
+    """Folders by their distance from the measurement."""
+    yield [home]
+    if home.parent != home:
+        yield [home.parent]
+        with suppress(OSError):
+            yield sorted(path for path in home.parent.iterdir() if path != home and path.is_dir())
+
+
+def _candidates(path: Path, stem: str) -> list[Path]:
+    """One folder's best form of the background: interferograms if it has them, else the single beam."""
+    try:
+        folder = Folder(path)
+    except HyperftirError:  # someone else's folder
+        return []
+    interferograms = folder.all_named(f"{stem}.seq")
+    if interferograms and folder.all_named(f"{stem}.bsp"):
+        return interferograms
+    stores = [store for store in folder.all_named(f"{stem}.zarr") if store_content(store) == INTERFEROGRAMS]
+    return stores or folder.all_named(f"{stem}.dat") or interferograms
+
+
+def find_background(source: Path, name: str) -> Path:
+    """The nearest file with the stem of `name`, which is a path on the instrument's PC."""
+    if not name:
+        raise HyperftirError(f"{source}: the header names no background, so it may be one itself. {_WAY_OUT}")
+    stem = PureWindowsPath(name).stem
+    homes = [source.parent]
+    if original := (store_attrs(source) or {}).get("source"):
+        homes.append(Path(original).parent)
+    for home in homes:
+        for ring in _rings(home):
+            found = [path for folder in ring for path in _candidates(folder, stem)]
+            if len({path.resolve() for path in found}) > 1:
+                raise HyperftirError(
+                    f"{source}: wants the background {stem}.seq, and {len(found)} are equally near: "
+                    f"{listing(found)}. {_WAY_OUT}"
+                )
+            if found:
+                return found[0]
+    places = "; then in ".join(f"{home}, in {home.parent} and in its other folders" for home in homes)
+    raise HyperftirError(
+        f"{source}: its background, {stem}.seq (or {stem}.dat), was not found. Looked in {places}. {_WAY_OUT}"
+    )
