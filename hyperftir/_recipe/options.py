@@ -1,0 +1,118 @@
+"""What the user may ask for. This module imports nothing heavy, so that `--help` is quick."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from hyperftir._errors import UsageError
+
+QUANTITIES = ("absorbance", "transmittance", "single-beam", "phase")
+RATIOS = ("absorbance", "transmittance")
+PRESETS = ("agilent", "precise")
+PHASES = ("mertz", "mertz-signed", "forman", "stored", "magnitude", "none")
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+# a_k of Σ a_k cos(kπx)
+COSINE_SUMS = {
+    "hann": (0.5, 0.5),
+    "happ-genzel": (0.54, 0.46),
+    "blackman": (0.42, 0.5, 0.08),
+    "blackman-harris-3": (0.42323, 0.49755, 0.07922),
+    "blackman-harris-4": (0.35875, 0.48829, 0.14128, 0.01168),
+    "blackman-nuttall": (0.3635819, 0.4891775, 0.1365995, 0.0106411),
+    "flat-top": (0.21557895, 0.41663158, 0.277263158, 0.083578947, 0.006947368),
+}
+# c_k of Σ c_k (1 - x²)^k
+POLYNOMIALS = {
+    "norton-beer-weak": (0.384093, -0.087577, 0.703484),
+    "norton-beer-medium": (0.152442, -0.136176, 0.983734),
+    "norton-beer-strong": (0.045335, 0.0, 0.554883, 0.0, 0.399782),
+}
+# The default and the upper limit of the number in "kaiser:6" or "trapezoidal:0.3"
+PARAMETERS = {"trapezoidal": (0.5, 1.0), "kaiser": (8.0, 100.0)}
+WINDOWS = ("boxcar", "triangular", *COSINE_SUMS, *POLYNOMIALS, *PARAMETERS)
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def parse_window(text: str) -> tuple[str, float | None]:
+    """A window's name, and its parameter if it takes one."""
+    name, colon, number = str(text).partition(":")
+    name = "happ-genzel" if name == "hamming" else name
+    check_choice("--apodization", name, WINDOWS)
+    if name not in PARAMETERS:
+        if colon:
+            raise UsageError(f"--apodization {name} takes no parameter. Leave out ':{number}'.")
+        return name, None
+    default, limit = PARAMETERS[name]
+    try:
+        value = float(number) if colon else default
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < limit:
+        raise UsageError(f"--apodization {text}: give a number from 0 to below {limit:g} after the colon.")
+    return name, value
+
+
+def checked_range(bounds: tuple[float, float]) -> tuple[float, float]:
+    """Two wavenumbers in ascending order."""
+    try:
+        low, high = sorted(float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if math.isnan(low) or math.isnan(high):
+        raise UsageError(f"--range takes two wavenumbers in cm-1, not {bounds!r}.")
+    return low, high
+
+
+def check_positive(option: str, value: object) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise UsageError(f"{option} takes a number above zero, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices. None leaves a choice to the header or the preset."""
+
+    quantity: str = "absorbance"
+    preset: str | None = None
+    apodization: str | None = None
+    phase: str | None = None
+    zero_fill: int | None = None
+    wavenumber_range: tuple[float, float] | None = None
+    resolution: float | None = None
+    phase_resolution: float | None = None
+    zpd: str | float = "header"
+    ramp: bool | None = None
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("--quantity", self.quantity, QUANTITIES)
+        check_choice("--backend", self.backend, BACKENDS)
+        if self.preset is not None:
+            check_choice("--preset", self.preset, PRESETS)
+        if self.phase is not None:
+            check_choice("--phase", self.phase, PHASES)
+        if self.apodization is not None:
+            parse_window(self.apodization)
+        if self.zero_fill not in (None, 1, 2, 4, 8, 16, 32, 64):
+            raise UsageError(f"--zero-fill takes a power of two from 1 to 64, not {self.zero_fill!r}.")
+        if self.wavenumber_range is not None:
+            checked_range(self.wavenumber_range)
+        check_positive("--resolution", self.resolution)
+        check_positive("--phase-resolution", self.phase_resolution)
+        given = isinstance(self.zpd, Real) and math.isfinite(self.zpd)
+        if not given and self.zpd not in ("header", "search"):
+            raise UsageError(f"--zpd takes 'header', 'search' or a sample's index, not {self.zpd!r}.")
+        if self.ramp not in (None, True, False):
+            raise UsageError(f"ramp takes True, False or None, not {self.ramp!r}.")
+        if self.phase == "none" and self.quantity in RATIOS:
+            raise UsageError(
+                f"--phase none leaves complex spectra, which have no {self.quantity}. "
+                "Add --quantity single-beam, or choose another phase correction."
+            )
+        if self.quantity == "phase" and self.phase not in (None, "mertz", "mertz-signed"):
+            raise UsageError("--quantity phase gives the phase that mertz or mertz-signed measures. Drop --phase.")

@@ -1,0 +1,104 @@
+"""A Recipe as plain arrays and counts: all that a backend needs to know."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._recipe.recipe import Recipe, burst_half_width, reach
+from hyperftir._recipe.windows import apodization
+
+# Resolutions Pro stores an absorbance of exactly 8 where a pixel is opaque.
+OPAQUE_TRANSMITTANCE = 1e-8
+OPAQUE_ABSORBANCE = 8.0
+# A centreburst has this many times the energy of an equal stretch at the far end.
+BURST_CONTRAST = 3.0
+CENTROID_ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Indices count from `start`, the first sample used.
+
+    Both windows hold `margin` extra values at each end. A pixel whose ZPD is `shift` samples late reads
+    them `shift` places earlier, by linear interpolation, so a backend needs to know no window's formula.
+    """
+
+    quantity: str
+    phase: str
+    start: int
+    points: int
+    centre: int
+    origin: float
+    fft_length: int
+    first_bin: int
+    bands: int
+    window: Array
+    phase_window: Array
+    phase_half_width: int
+    follows_zpd: bool
+    reach: int
+    burst_half_width: int
+    quiet_centre: int
+
+    @property
+    def margin(self) -> int:
+        return self.reach + 1
+
+    @property
+    def used(self) -> slice:
+        return slice(self.start, self.start + self.points)
+
+    @property
+    def bins(self) -> slice:
+        return slice(self.first_bin, self.first_bin + self.bands)
+
+    @property
+    def phase_span(self) -> slice:
+        """The samples outside which the phase window is zero, wherever the ZPD is."""
+        half_width = self.phase_half_width + (self.margin if self.follows_zpd else 1)
+        return slice(max(0, self.centre - half_width), min(self.points, self.centre + half_width))
+
+
+@lru_cache(maxsize=32)
+def plan_for(recipe: Recipe) -> Plan:
+    before, after = recipe.points_before, recipe.points_after
+    short, long = sorted((before, after))
+    points = before + after + 1
+    follows, burst, drift = recipe.preset == "precise", burst_half_width(before, after), reach(before, after)
+    fraction = recipe.nominal_zpd - round(recipe.nominal_zpd)
+
+    t = np.arange(-drift - 1, points + drift + 1) - before - (0.0 if follows else fraction)
+    window = apodization(recipe.apodization, t / (short if recipe.double_sided else long))
+    if recipe.ramp:
+        outward = t if after >= before else -t
+        if follows:
+            # Short of the data's edge, so that the whole ramp stays inside when the ZPD drifts
+            window *= np.clip(0.5 + outward / max(2 * (short - drift), 1), 0, 1)
+        else:
+            # The vendor's ramp is one half a sample early, which fits its spectra five times better.
+            window *= np.clip(0.5 + (outward + 1) / max(2 * short, 1), 0, 1)
+    return Plan(
+        quantity=recipe.quantity,
+        phase=recipe.phase,
+        start=round(recipe.nominal_zpd) - before,
+        points=points,
+        centre=before,
+        origin=before + fraction,
+        fft_length=recipe.fft_length,
+        first_bin=recipe.first_bin,
+        bands=recipe.bands,
+        window=window.astype(np.float32),
+        phase_window=apodization("triangular", t / max(recipe.phase_half_width, 1)).astype(np.float32),
+        phase_half_width=recipe.phase_half_width,
+        follows_zpd=follows,
+        reach=drift,
+        burst_half_width=burst,
+        quiet_centre=points - burst - 2 if after >= before else burst + 1,
+    )
+
+
+def background_plan(recipe: Recipe, quantity: str = "single-beam") -> Plan:
+    """The same windows about the background's own ZPD."""
+    return plan_for(replace(recipe, quantity=quantity, nominal_zpd=recipe.background_zpd))

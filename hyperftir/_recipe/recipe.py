@@ -1,0 +1,200 @@
+"""Options and a header, resolved into one frozen and validated Recipe."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyperftir._arrays import Array, next_power_of_two
+from hyperftir._errors import HyperftirError, warn
+from hyperftir._io.acquisition import MAX_POINTS, Acquisition
+from hyperftir._recipe import vendor
+from hyperftir._recipe.options import Options, checked_range, parse_window
+
+DEFAULT_WINDOW = "blackman-harris-4"
+# Sides within a tenth of each other make an interferogram double-sided.
+_BALANCED = 0.9
+# The most samples on each side of the nominal ZPD in which the centreburst is looked for
+_BURST = 40
+
+
+class Sampling(NamedTuple):
+    """An evenly spaced path difference axis. `zpd` is an index, and may lie between samples."""
+
+    points: int
+    zpd: float
+    step: float
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every choice that affects the numbers. Lengths are in samples."""
+
+    quantity: str
+    preset: str
+    apodization: str
+    phase: str
+    zero_fill: int
+    ramp: bool
+    opd_step: float
+    nominal_zpd: float
+    background_zpd: float
+    points_before: int
+    points_after: int
+    double_sided: bool
+    phase_half_width: int
+    fft_length: int
+    first_bin: int
+    bands: int
+
+    @property
+    def variable(self) -> str:
+        return self.quantity.replace("-", "_")
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype("complex64" if self.phase == "none" else "float32")
+
+    @property
+    def wavenumbers(self) -> Array:
+        return (self.first_bin + np.arange(self.bands)) / (self.fft_length * self.opd_step)
+
+    def attrs(self) -> dict[str, Any]:
+        """The recipe as attributes that netCDF can hold."""
+        return {key: int(value) if isinstance(value, bool) else value for key, value in asdict(self).items()}
+
+
+def burst_half_width(before: int, after: int) -> int:
+    """How far from the nominal ZPD the centreburst is looked for. Zero where there is no room to look."""
+    half_width = min(_BURST, min(before, after) - 1, max(before, after) // 3)
+    return half_width if half_width >= 4 else 0
+
+
+def reach(before: int, after: int) -> int:
+    """How far the windows can follow a drifting ZPD."""
+    return burst_half_width(before, after) * 3 // 10
+
+
+def resolve(
+    options: Options,
+    sampling: Sampling,
+    *,
+    source: str,
+    acquisition: Acquisition | None = None,
+    background_zpd: float | None = None,
+) -> Recipe:
+    """Settle every choice: the user's first, then the header's, then the preset's."""
+    preset = options.preset or ("agilent" if acquisition else "precise")
+    window = options.apodization or (vendor.vendor_window(acquisition, source) if acquisition else DEFAULT_WINDOW)
+    name, parameter = parse_window(window)
+    phase = options.phase or (
+        vendor.vendor_phase(acquisition, source) if acquisition and options.quantity != "phase" else "mertz"
+    )
+    zero_fill = int(options.zero_fill or (vendor.vendor_zero_fill(acquisition, source) if acquisition else 1))
+    background_zpd = sampling.zpd if background_zpd is None else background_zpd
+
+    before, after = _sides(sampling, background_zpd, options.resolution, source)
+    short, long = sorted((before, after))
+    if short < 2 and phase not in ("magnitude", "none"):
+        raise HyperftirError(
+            f"{source}: the ZPD is at the very end of the interferogram, so its phase cannot be measured. "
+            "If the centreburst is elsewhere use --zpd search; otherwise use --phase magnitude."
+        )
+    double_sided = short >= _BALANCED * long
+    fft_length = next_power_of_two(before + after + 1) * zero_fill
+    if fft_length > 4 * MAX_POINTS:
+        raise HyperftirError(f"{source}: an FFT of {fft_length} points is too long. Lower --zero-fill.")
+
+    usable = short - (reach(before, after) if preset == "precise" else 0)
+    bounds = options.wavenumber_range
+    if bounds is None and acquisition:
+        bounds = vendor.vendor_range(acquisition)
+    first_bin, bands = _bins(bounds, fft_length, sampling.step, source)
+    _warn_of_idle_options(options, phase)
+    return Recipe(
+        quantity=options.quantity,
+        preset=preset,
+        apodization=name if parameter is None else f"{name}:{parameter:g}",
+        phase=phase,
+        zero_fill=zero_fill,
+        ramp=not double_sided if options.ramp is None else bool(options.ramp),
+        opd_step=float(sampling.step),
+        nominal_zpd=float(sampling.zpd),
+        background_zpd=float(background_zpd),
+        points_before=before,
+        points_after=after,
+        double_sided=double_sided,
+        phase_half_width=_phase_half_width(options.phase_resolution, usable, double_sided, sampling, source),
+        fft_length=fft_length,
+        first_bin=first_bin,
+        bands=bands,
+    )
+
+
+def _sides(sampling: Sampling, background_zpd: float, resolution: float | None, source: str) -> tuple[int, int]:
+    """The samples used before and after the ZPD. Sample and background must have the same line shape."""
+    centres = round(sampling.zpd), round(background_zpd)
+    before, after = min(centres), sampling.points - 1 - max(centres)
+    if min(before, after) < 0:
+        raise HyperftirError(
+            f"{source}: the ZPD, at sample {sampling.zpd:g}, is outside the {sampling.points} samples. "
+            "Use --zpd search, or give its index."
+        )
+    if resolution is not None:
+        limit, long = round(min(1 / (resolution * sampling.step), 2.0 * MAX_POINTS)), max(before, after)
+        finest = 1 / (max(long, 1) * sampling.step)
+        # Instruments quote 0.9 / (largest path difference), so a nominal resolution is let through.
+        if limit > long / 0.85:
+            raise HyperftirError(
+                f"{source}: the interferogram resolves {finest:.3g} cm-1 at best, so --resolution "
+                f"{resolution:g} cannot be reached. Give a larger number, or none."
+            )
+        if limit >= long:
+            warn(f"{source}: --resolution {resolution:g} cuts nothing, since the data resolve {finest:.3g} cm-1.")
+        before, after = min(before, limit), min(after, limit)
+    if max(before, after) < 4:
+        raise HyperftirError(
+            f"{source}: {before + after + 1} samples are too few to transform. Check the input and --resolution."
+        )
+    return before, after
+
+
+def _phase_half_width(
+    resolution: float | None, usable: int, double_sided: bool, sampling: Sampling, source: str
+) -> int:
+    if resolution is None:
+        # A phase at full resolution would follow the noise, and turn it into a positive bias.
+        return min(usable, max(64, usable // 8)) if double_sided else usable
+    half_width = 1 / (resolution * sampling.step)
+    if not 1.5 <= half_width < usable + 0.5:
+        raise HyperftirError(
+            f"{source}: --phase-resolution must lie between {1 / (max(usable, 1) * sampling.step):.4g} and "
+            f"{1 / (2 * sampling.step):.4g} cm-1, as the double-sided stretch has {usable} samples a side."
+        )
+    return round(half_width)
+
+
+def _bins(bounds: tuple[float, float] | None, fft_length: int, step: float, source: str) -> tuple[int, int]:
+    """The first bin within the bounds, and how many there are."""
+    last_bin = fft_length // 2
+    if bounds is None:
+        return 0, last_bin + 1
+    low, high = checked_range(bounds)
+    spacing = 1 / (fft_length * step)
+    # The slack keeps a band whose wavenumber was rounded on its way here.
+    first = math.ceil(min(max(low / spacing - 0.01, 0), last_bin + 1))
+    last = math.floor(max(min(high / spacing + 0.01, last_bin), -1))
+    if last < first:
+        raise HyperftirError(
+            f"{source}: no band lies between {low:g} and {high:g} cm-1. The spectrum runs from 0 to "
+            f"{last_bin * spacing:.1f} cm-1 in steps of {spacing:.4g}. Choose another --range."
+        )
+    return first, last - first + 1
+
+
+def _warn_of_idle_options(options: Options, phase: str) -> None:
+    if options.phase_resolution is not None and phase in ("magnitude", "none"):
+        warn(f"--phase-resolution has no effect with --phase {phase}.")
+    if options.quantity == "phase" and (options.apodization is not None or options.ramp is not None):
+        warn("--apodization and --ramp have no effect on --quantity phase.")
