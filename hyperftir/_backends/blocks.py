@@ -1,0 +1,65 @@
+"""What goes into a backend and what comes out. Arrays are band-first: (anything, rows, columns)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyperftir._arrays import Array
+
+
+class Spectra(NamedTuple):
+    """A backend's result. `zpd` counts samples from the nominal ZPD; `centreburst` is an amplitude."""
+
+    values: Array
+    zpd: Array
+    centreburst: Array
+
+    def patch(self, rows: slice, columns: slice) -> "Spectra":
+        return Spectra(self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns])
+
+    def fill(self, flat: "Spectra") -> None:
+        """Copy in results whose pixels lie in one row, which may be padded at its end."""
+        for target, source in zip(self, flat, strict=True):
+            target[...] = source[..., : self.zpd.size].reshape(target.shape)
+
+
+@dataclass(eq=False)
+class Reference:
+    """What a background gives to each pixel of a block.
+
+    `burst` is the background's tapered centreburst, with its ZPD as one more row.
+    `phase` is the stored phase in radians.
+    """
+
+    single_beam: Array | None = None
+    burst: Array | None = None
+    phase: Array | None = None
+    on_device: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def map(self, change: Callable[[Array], Array]) -> "Reference":
+        return Reference(*(None if part is None else change(part) for part in self._parts()))
+
+    def patch(self, rows: slice, columns: slice) -> "Reference":
+        return self.map(lambda part: part[:, rows, columns])
+
+    def _parts(self) -> tuple[Array | None, ...]:
+        return self.single_beam, self.burst, self.phase
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies on a GPU stay in their process.
+        return Reference, self._parts()
+
+
+def by_pixel(block: Array) -> Array:
+    """(n, rows, columns) as contiguous (pixels, n)."""
+    return np.ascontiguousarray(block.reshape(len(block), -1).T)
+
+
+def is_on_device(array: object) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def on_host(array: Any) -> Array:
+    return np.asarray(array.get() if is_on_device(array) else array)

@@ -1,0 +1,75 @@
+"""Finding the ZPD, in array code. Interferograms here are (pixels, points)."""
+
+import numpy as np
+
+from hyperftir._arrays import Array, next_power_of_two
+from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS, Plan
+
+
+def remove_mean(interferograms: Array) -> tuple[Array, Array]:
+    """The interferograms less their means, and their largest excursions. A dead pixel is NaN in both."""
+    # Counting from the first sample keeps a large offset out of the sum, and a constant exactly zero.
+    signal = interferograms - interferograms[:, :1]
+    signal -= signal.mean(axis=1, keepdims=True)
+    amplitude = np.maximum(signal.max(axis=1), -signal.min(axis=1))
+    dead = ~((amplitude > 0) & np.isfinite(amplitude))
+    signal[dead] = amplitude[dead] = np.nan
+    return signal, amplitude
+
+
+def own_burst(plan: Plan, interferograms: Array, amplitude: Array) -> Array:
+    """The centreburst, tapered about its centroid, and in the last column that centroid (NaN if none)."""
+    half_width = plan.burst_half_width
+    if not half_width:
+        return np.full((*amplitude.shape, 2), np.nan, np.float32)
+
+    def slope(centre: int) -> Array:
+        # A central difference ignores a wandering baseline and moves nothing in time.
+        stretch = interferograms[..., centre - half_width - 1 : centre + half_width + 2]
+        return np.asarray((stretch[..., 2:] - stretch[..., :-2]) / amplitude[..., None], np.float32, "C")
+
+    def taper(centre: Array) -> Array:
+        return np.asarray(np.maximum(0, 1 - ((t - centre) / (half_width - plan.reach)) ** 2) ** 2)
+
+    def total(values: Array) -> Array:
+        return np.asarray(values.sum(axis=-1, keepdims=True))
+
+    burst = slope(plan.centre)
+    energy = burst**2
+    t = np.arange(-half_width, half_width + 1, dtype=np.float32)
+    centroid: Array = np.zeros(1, np.float32)
+    for _ in range(CENTROID_ROUNDS):
+        weight = energy * taper(centroid)
+        centroid = total(weight * t) / total(weight)
+    found = total(energy) > BURST_CONTRAST * total(slope(plan.quiet_centre) ** 2)
+    return np.concatenate([burst * taper(centroid), np.where(found, centroid, np.nan)], axis=-1)
+
+
+def locate_zpd(burst: Array, background: Array | None) -> Array:
+    """Samples from the nominal ZPD to the true one. NaN where there is no centreburst.
+
+    With chirp, a centroid moves when the sample absorbs one end of the spectrum. In the cross-correlation
+    with the background's centreburst the chirp cancels, which leaves only the drift.
+    """
+    own = burst[:, -1]
+    if background is None:
+        return own
+    half_width = burst.shape[1] // 2 - 1
+    length = next_power_of_two(3 * half_width + 2)
+    cross = np.fft.rfft(burst[:, :-1], length) * np.fft.rfft(background[:, :-1], length).conj()
+    lags = np.arange(-half_width, half_width + 1)
+    energy = np.square(np.fft.irfft(cross, length).take(lags, axis=1))
+    matched = background[:, -1] + (energy * lags.astype(np.float32)).sum(axis=1) / energy.sum(axis=1)
+    return np.where(np.isnan(own) | np.isnan(matched), own, matched)
+
+
+def burst_energy(block: Array) -> Array:
+    """For each sample of a (points, ...) block, the energy of all its live pixels. It peaks at the ZPD."""
+    traces = block.reshape(len(block), -1)
+    energy = np.zeros(len(block))
+    with np.errstate(all="ignore"):
+        for first in range(0, traces.shape[1], 256):
+            signal, amplitude = remove_mean(traces[:, first : first + 256].T.astype(np.float32))
+            # Each pixel has one vote, so that a hot pixel's spike cannot win.
+            energy += np.nansum(np.square(signal / amplitude[:, None]), axis=0)
+    return energy

@@ -1,0 +1,1 @@
+"""The fused Numba kernel, in which one SIMD lane is one pixel."""

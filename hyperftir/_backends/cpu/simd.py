@@ -1,0 +1,186 @@
+"""Explicit SIMD types for Numba: `Real` and `Complex` hold one float32 value for each of LANES pixels.
+
+Numba's own vectoriser leaves the FFT three to five times slower. LLVM lowers these types to AVX-512, AVX2
+or NEON. Nothing here reorders arithmetic, so a pixel's result does not depend on its lane or its neighbours.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+from llvmlite import ir
+from numba import config, njit, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+# These exist only in compiled code; the names are for the reader.
+Real: TypeAlias = Any
+Complex: TypeAlias = Any
+Mask: TypeAlias = Any
+Pointer: TypeAlias = Any
+
+FEATURES: str = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in FEATURES.split(",") else 8
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_PAIR = ir.ArrayType(_FLOATS, 2)
+_LAYOUTS = {"real": _FLOATS, "complex": _PAIR, "mask": ir.VectorType(ir.IntType(1), LANES)}
+
+
+def stage(function: _Function) -> _Function:
+    """Compile a function for use inside the kernel."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(_Function, njit(**options)(function))
+
+
+def inline(function: _Function) -> _Function:
+    """Compile a few lines into each caller, so that vectors stay in registers."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(_Function, njit(forceinline=True, **options)(function))
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+        super().__init__(f"{kind}_lanes")
+
+
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, _LAYOUTS[lanes.kind])
+
+
+register_model(_Lanes)(_LanesModel)
+_real, _complex, _mask = _Lanes("real"), _Lanes("complex"), _Lanes("mask")
+_floats = types.CPointer(types.float32)
+
+
+def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function for compiled code from one that emits its LLVM instructions."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def declare(_: Any, *given: Any) -> Any:
+            def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+                arguments = zip(cgutils.unpack_tuple(builder, values[0]), given, parameters, strict=True)
+                value = emit(builder, *(_coerce(context, builder, *argument) for argument in arguments))
+                return context.get_dummy_value() if result is types.none else value
+
+            return result(types.StarArgTuple.from_types(given)), generate
+
+        declare.__name__ = emit.__name__
+        return intrinsic(declare)
+
+    return define
+
+
+def _coerce(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """Convert an argument. A number stands for itself in every lane."""
+    if wanted is _real and isinstance(given, types.Number):
+        first = builder.insert_element(_FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0))
+        return builder.shuffle_vector(first, first, _INTS(None))
+    return context.cast(builder, value, given, wanted)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _math(builder: Any, name: str, *arguments: Any) -> Any:
+    return _call(builder, f"llvm.{name}.v{LANES}f32", _FLOATS, *arguments)
+
+
+def _pair(builder: Any, real: Any, imaginary: Any) -> Any:
+    return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), real, 0), imaginary, 1)
+
+
+def _parts(builder: Any, z: Any) -> tuple[Any, Any]:
+    return builder.extract_value(z, 0), builder.extract_value(z, 1)
+
+
+def _operator(symbol: Any, result: Any, left: Any, right: Any, emit: Callable[..., Any]) -> None:
+    def fits(given: Any, wanted: Any) -> bool:
+        if isinstance(given, types.Number):
+            return wanted is _real or (wanted is types.intp and isinstance(given, types.Integer))
+        return bool(given == wanted)
+
+    def typer(a: Any, b: Any) -> Any:
+        ours = any(isinstance(given, _Lanes | types.CPointer) for given in (a, b))
+        return result if ours and fits(a, left) and fits(b, right) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = zip(values, signature.args, (left, right), strict=True)
+        return emit(builder, *(_coerce(context, builder, *argument) for argument in arguments))
+
+    type_callable(symbol)(lambda _: typer)
+    lower_builtin(symbol, left, types.Integer if right is types.intp else right)(generate)
+    if left is _real:
+        lower_builtin(symbol, _real, types.Number)(generate)
+        lower_builtin(symbol, types.Number, _real)(generate)
+
+
+def _multiply(builder: Any, z: Any, w: Any) -> Any:
+    (a, b), (c, d) = _parts(builder, z), _parts(builder, w)
+    real = _math(builder, "fmuladd", a, c, builder.fneg(builder.fmul(b, d)))
+    return _pair(builder, real, _math(builder, "fmuladd", a, d, builder.fmul(b, c)))
+
+
+def _partwise(instruction: str) -> Callable[..., Any]:
+    return lambda b, z, w: _pair(b, *map(getattr(b, instruction), _parts(b, z), _parts(b, w)))
+
+
+_operator(operator.add, _real, _real, _real, lambda b, x, y: b.fadd(x, y))
+_operator(operator.sub, _real, _real, _real, lambda b, x, y: b.fsub(x, y))
+_operator(operator.mul, _real, _real, _real, lambda b, x, y: b.fmul(x, y))
+_operator(operator.truediv, _real, _real, _real, lambda b, x, y: b.fdiv(x, y))
+_operator(operator.lt, _mask, _real, _real, lambda b, x, y: b.fcmp_ordered("<", x, y))
+_operator(operator.and_, _mask, _mask, _mask, lambda b, x, y: b.and_(x, y))
+_operator(operator.add, _complex, _complex, _complex, _partwise("fadd"))
+_operator(operator.sub, _complex, _complex, _complex, _partwise("fsub"))
+_operator(operator.mul, _complex, _complex, _complex, _multiply)
+for _pointer in (_floats, types.CPointer(_real), types.CPointer(_complex)):
+    _operator(operator.add, _pointer, _pointer, types.intp, lambda b, p, n: b.gep(p, [n], inbounds=True))
+
+splat = _primitive(_real, _real)(lambda b, x: x)
+fma = _primitive(_real, _real, _real, _real)(lambda b, x, y, z: _math(b, "fmuladd", x, y, z))
+sqrt = _primitive(_real, _real)(lambda b, x: _math(b, "sqrt", x))
+absolute = _primitive(_real, _real)(lambda b, x: _math(b, "fabs", x))
+# Both give their second argument where either is NaN, as the x86 instructions do.
+larger = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+smaller = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+where = _primitive(_real, _mask, _real, _real)(lambda b, mask, x, y: b.select(mask, x, y))
+any_lane = _primitive(types.boolean, _mask)(
+    lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
+)
+
+pair = _primitive(_complex, _real, _real)(_pair)
+real = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[0])
+imag = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[1])
+
+floats_at = _primitive(_floats, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
+reals_at = _primitive(types.CPointer(_real), types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
+complexes_at = _primitive(types.CPointer(_complex), types.intp)(
+    lambda b, address: b.inttoptr(address, _PAIR.as_pointer())
+)
+# For the caller's arrays, which may have any alignment
+load = _primitive(_real, _floats)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
+store = _primitive(types.none, _floats, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
+
+
+@_primitive(types.none, _floats)
+def prefetch(builder: Any, pointer: Any) -> None:
+    byte = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, _INT(0), _INT(3), _INT(1))
+
+
+@_primitive(_complex, _real)
+def mantissa_and_exponent(builder: Any, x: Any) -> Any:
+    """(m, e) with x = m 2^e and m between √½ and √2, for a positive and normal x."""
+    bits = builder.bitcast(x, _INTS)
+    exponent = builder.ashr(builder.sub(bits, _INTS([0x3F3504F3] * LANES)), _INTS([23] * LANES))
+    mantissa = builder.sub(bits, builder.shl(exponent, _INTS([23] * LANES)))
+    return _pair(builder, builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS))

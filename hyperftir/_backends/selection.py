@@ -1,0 +1,88 @@
+"""Choosing a backend, and running a plan on it."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._backends.blocks import Reference, Spectra, is_on_device, on_host
+from hyperftir._errors import HyperftirError, log
+from hyperftir._recipe.plan import Plan
+
+Runner = Callable[[Plan, Array, Reference, Spectra], None]
+
+_MODULES = {"cuda": "cuda.backend", "cpu": "cpu.backend", "numpy": "numpy_backend"}
+_REMEDIES = {
+    "cuda": 'Install the NVIDIA driver, then run pip install "hyperftir[cuda12]" (or "hyperftir[cuda13]", '
+    "if nvidia-smi shows CUDA 13) from where you got hyperftir; or use --backend cpu.",
+    "cpu": "Reinstall Numba, or use --backend numpy.",
+}
+
+
+def runner(name: str) -> Runner:
+    run: Runner = import_module(f"hyperftir._backends.{_MODULES[name]}").run
+    return run
+
+
+@cache
+def obstacle(name: str) -> str | None:
+    """Why a backend cannot run in this process, or None if it can."""
+    try:
+        if name == "cuda":
+            if find_spec("cupy") is None:
+                return "CuPy is not installed"
+            import_module("hyperftir._backends.cuda.probe").check_devices()
+        elif name == "cpu":
+            import_module("hyperftir._backends.cpu.compiled").kernel()
+    except Exception as error:  # drivers and compilers fail in ways that cannot be listed
+        return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+    return None
+
+
+def is_fused(plan: Plan) -> bool:
+    """Whether the fast backends have kernels for this plan."""
+    return plan.quantity != "phase" and plan.phase in ("mertz", "magnitude")
+
+
+def choose(wanted: str, plan: Plan) -> str:
+    """The backend that will really run `plan`."""
+    if wanted != "auto" and (cause := obstacle(wanted)):
+        raise HyperftirError(f"The {wanted} backend does not work here: {cause}. {_REMEDIES[wanted]}")
+    if not is_fused(plan):
+        if wanted in ("cuda", "cpu"):
+            method = "--quantity phase" if plan.quantity == "phase" else f"--phase {plan.phase}"
+            log.warning("The %s backend has no kernel for %s, so the numpy backend does it.", wanted, method)
+        return "numpy"
+    return _best() if wanted == "auto" else wanted
+
+
+@cache
+def _best() -> str:
+    for name in ("cuda", "cpu"):
+        cause = obstacle(name)
+        if cause is None:
+            return name
+        if name == "cpu" or find_spec("cupy"):
+            log.warning("Not using the %s backend: %s.", name, cause)
+    return "numpy"
+
+
+def transform(backend: str, plan: Plan, block: Array, reference: Reference) -> Spectra:
+    """Run a plan on a (points, rows, columns) block, into new arrays that live where the block does."""
+    shapes = (plan.bands, *block.shape[1:]), block.shape[1:], block.shape[1:]
+    if is_on_device(block):
+        import cupy
+
+        with block.device:  # type: ignore[attr-defined]
+            if backend != "cuda":
+                return Spectra(*map(cupy.asarray, transform(backend, plan, on_host(block), reference)))
+            out = Spectra(*(cupy.empty(shape, np.float32) for shape in shapes))
+    else:
+        kinds = np.complex64 if plan.phase == "none" else np.float32, np.float32, np.float32
+        out = Spectra(*(np.empty(shape, kind) for shape, kind in zip(shapes, kinds, strict=True)))
+    if out.zpd.size:
+        runner(backend)(plan, block, reference, out)
+    return out
