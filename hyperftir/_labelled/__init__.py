@@ -1,0 +1,1 @@
+"""The xarray side: labels and laziness, and no arithmetic."""
