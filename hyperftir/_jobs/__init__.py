@@ -1,0 +1,1 @@
+"""Long-running work: conversions that resume, batches and clusters."""

@@ -1,0 +1,87 @@
+"""Many measurements in one run. One that fails does not stop the others."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from hyperftir._errors import HyperftirError, log
+from hyperftir._io.measurement import report_faults
+from hyperftir._io.sources import locate, open_measurement
+from hyperftir._io.store_reading import store_attrs
+from hyperftir._jobs.discovery import Found
+from hyperftir._jobs.executors import Executor
+from hyperftir._jobs.job import Job, plan_conversion
+from hyperftir._jobs.partial import check_output
+from hyperftir._jobs.running import Progress, finished_tiles, run_job
+from hyperftir._recipe.options import Options
+
+
+@dataclass
+class Entry:
+    """One line of the table. `state` is planned, converted, skipped or failed."""
+
+    source: Path
+    output: Path
+    state: str = "planned"
+    note: str = ""
+    job: Job | None = None
+    bytes_left: int = 0
+
+    def fail(self, error: Exception) -> None:
+        expected = isinstance(error, HyperftirError | OSError)
+        self.state, self.note = "failed", str(error) if expected else f"unexpected {error!r}"
+        log.error("%s", self.note, exc_info=None if expected else error)
+
+
+def plan_entry(found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool) -> Entry:
+    entry = Entry(found.source, found.output)
+    finished = None if overwrite else store_attrs(found.output)
+    try:
+        if found.is_background or (background and found.source == locate(background)):
+            entry.state, entry.note = "skipped", "a background"
+            return entry
+        entry.job = job = plan_conversion(open_measurement(found.source), options, background)
+        if finished and finished["hyperftir_content"] == job.content:
+            entry.state, entry.note = "skipped", _finished_note(job, finished)
+            return entry
+        check_output(found.output, job.content, job.inputs, overwrite)
+        faults = [fault.message for fault in job.measurement.faults.values()]
+        if strict:
+            report_faults(found.source, faults, strict=True)
+        done = len(finished_tiles(job, found.output))
+        entry.bytes_left = job.least_bytes(len(job.measurement.tiles) - done)
+        entry.note = _tile_note(done, len(faults))
+    except Exception as error:
+        entry.fail(error)
+    return entry
+
+
+def _finished_note(job: Job, attrs: dict[str, object]) -> str:
+    wanted = {**job.measurement.acquisition.attrs(), **(job.recipe.attrs() if job.recipe else {})}
+    changed = [key for key, value in wanted.items() if attrs.get(key) != value]
+    if job.background and Path(str(attrs.get("background"))).stem != job.background.path.stem:
+        changed.append("background")
+    return f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
+
+
+def _tile_note(resumed: int, without_data: int) -> str:
+    counts = {"done before": resumed, "without data": without_data}
+    return ", ".join(f"{count} tile(s) {what}" for what, count in counts.items() if count)
+
+
+def run_entry(
+    entry: Entry,
+    executor: Executor,
+    watch: Callable[[str], AbstractContextManager[Progress]],
+    *,
+    strict: bool,
+    overwrite: bool,
+) -> None:
+    assert entry.job is not None
+    started = time.monotonic()
+    with watch(entry.source.name) as progress:
+        outcome = run_job(entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress)
+    notes = f"{time.monotonic() - started:.1f} s", _tile_note(outcome.resumed, outcome.without_data)
+    entry.state, entry.note = "converted", ", ".join(filter(None, notes))

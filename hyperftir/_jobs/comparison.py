@@ -1,0 +1,80 @@
+"""Our spectra against the vendor's, on a sample of tiles."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hyperftir._backends.blocks import Reference
+from hyperftir._backends.selection import choose, transform
+from hyperftir._errors import HyperftirError, log
+from hyperftir._io.agilent_tiles import open_agilent_spectra
+from hyperftir._io.measurement import DamagedTileError
+from hyperftir._io.sources import PathLike, open_measurement
+from hyperftir._jobs.job import plan_conversion
+from hyperftir._recipe.options import Options
+from hyperftir._recipe.plan import plan_for
+
+# Above this absorbance little light is left, and a logarithm magnifies the last digit of either program.
+CLEAR = 2.0
+_QUANTITIES = {"absorbance": "absorbance", "response": "single-beam"}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Differences in absorbance, or for a single beam as a fraction of each pixel's peak."""
+
+    quantity: str
+    tiles: int
+    values: int
+    largest: float
+    largest_at: float
+    largest_where_clear: float
+    typical: float
+    only_one_has: int
+
+
+def compare(source: PathLike, background: PathLike | None, tiles: int, backend: str) -> Comparison:
+    measurement = open_measurement(source)
+    if measurement.path.is_dir():
+        raise HyperftirError(f"{measurement.path}: a store holds none of the vendor's spectra. Give the original measurement.")
+    vendor = open_agilent_spectra(measurement.path)
+    said = vendor.acquisition.vendor_quantity
+    if said.lower() not in _QUANTITIES:
+        raise HyperftirError(f"{vendor.path}: the vendor's spectra are {said!r}. Only absorbance and single beams can be compared.")
+    job = plan_conversion(measurement, Options(quantity=_QUANTITIES[said.lower()]), background)
+    assert job.recipe is not None
+    if job.recipe.bands != vendor.acquisition.vendor_bands:
+        raise HyperftirError(f"{vendor.path}: the vendor's bands reach beyond the interferogram's. Copy the header again.")
+    plan = plan_for(job.recipe)
+    backend = choose(backend, plan)
+    reference = job.background.reference(job.recipe, backend) if job.background else Reference()
+
+    shared = [place for place in measurement.tiles if place in vendor.tiles]
+    result = Comparison(plan.quantity, 0, 0, 0.0, 0.0, 0.0, 0.0, 0)
+    samples = []
+    for index in np.linspace(0, len(shared) - 1, min(tiles, len(shared))).round().astype(int):
+        try:
+            ours = transform(backend, plan, measurement.tiles[shared[index]].read(), reference).values
+            theirs = vendor.tiles[shared[index]].read()
+        except DamagedTileError as error:
+            log.warning("Passing over a tile: %s.", error)
+            continue
+        with np.errstate(all="ignore"):
+            ratio = plan.quantity == "absorbance"
+            difference = np.abs(ours - theirs) / (1 if ratio else np.abs(theirs).max(axis=0))
+        both = np.isfinite(difference)
+        samples.append(difference[both][:: 1 + both.size // 2**20 * 2])
+        difference[~both] = 0
+        by_band = difference.max(axis=(1, 2))
+        if by_band.max() >= result.largest:
+            result = replace(result, largest=float(by_band.max()), largest_at=float(job.recipe.wavenumbers[by_band.argmax()]))
+        result = replace(
+            result,
+            tiles=result.tiles + 1,
+            values=result.values + int(both.sum()),
+            largest_where_clear=max(result.largest_where_clear, float(difference.max(where=theirs < CLEAR if ratio else True, initial=0))),
+            only_one_has=result.only_one_has + int((np.isfinite(ours) != np.isfinite(theirs)).sum()),
+        )
+    if not result.values:
+        raise HyperftirError(f"{measurement.path}: no tile has both interferograms and the vendor's spectra. Copy the files again.")
+    return replace(result, typical=float(np.median(np.concatenate(samples))))

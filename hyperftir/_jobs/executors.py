@@ -1,0 +1,145 @@
+"""Where tasks run: on this process's threads, which opens no port, or on a Dask cluster."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._io.measurement import Place, Tile
+from hyperftir._jobs.records import Record
+from hyperftir._jobs.tasks import TileTask, forget_background
+
+T = TypeVar("T")
+OnDone = Callable[[Place, Record], None]
+# Beyond this many threads the disk sets the pace, and each more only costs memory.
+_MOST_WORKERS = 16
+
+
+class Executor(Protocol):
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """Run one function where the tiles will run."""
+        ...
+
+    def run(self, task: TileTask, tiles: Mapping[Place, Tile], on_done: OnDone) -> None: ...
+
+
+def default_workers(tile_shape: tuple[int, ...]) -> int:
+    import psutil
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # A worker holds a tile and a strip. Half of the free memory is left to the page cache and the user.
+    room = int(psutil.virtual_memory().available) // (2 * 6 * math.prod(tile_shape))
+    return max(1, min(cores, room, _MOST_WORKERS))
+
+
+@dataclass(frozen=True)
+class Threads:
+    workers: int | None = None
+
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        return function(*arguments)
+
+    def run(self, task: TileTask, tiles: Mapping[Place, Tile], on_done: OnDone) -> None:
+        import dask.threaded
+
+        places = list(tiles)
+        graph = {("tile", i): (partial(task, place, tiles[place]),) for i, place in enumerate(places)}
+
+        def finished(key: tuple[str, int], record: Record, *_: object) -> None:
+            on_done(places[key[1]], record)
+
+        try:
+            # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
+            with ThreadPoolExecutor(self.workers or default_workers(tiles[places[0]].shape)) as pool:
+                dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
+        finally:
+            forget_background()
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        with _cluster_errors():
+            result: T = self.client.submit(partial(function, *arguments), pure=False).result()
+        return result
+
+    def run(self, task: TileTask, tiles: Mapping[Place, Tile], on_done: OnDone) -> None:
+        from distributed import as_completed
+
+        key = f"tile-{os.urandom(8).hex()}"
+        calls = [partial(task, *item) for item in tiles.items()]
+        futures = self.client.map(_run, calls, key=[(key, *place) for place in tiles])
+        try:
+            with _cluster_errors():
+                for future in as_completed(futures, loop=self.client.loop):
+                    on_done(future.key[1:], future.result())
+        finally:
+            if self.client.status == "running":
+                self.client.cancel(futures)
+
+
+def _run(call: Callable[[], Record]) -> Record:
+    return call()
+
+
+@contextmanager
+def _cluster_errors() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise HyperftirError(
+            "Workers died again and again on one tile, most likely for want of memory. "
+            "Give them more, and run the same command again to go on."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise HyperftirError(f"The scheduler was lost ({error}). Run the same command again to go on.") from error
+
+
+def needs_cluster_extra() -> HyperftirError:
+    return HyperftirError('Clusters need an extra: pip install "hyperftir[cluster]", from where you got hyperftir.')
+
+
+@contextmanager
+def executor_for(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
+    """The named scheduler; or so many threads; or the caller's active Client; or threads."""
+    if workers is not None and not (isinstance(workers, int) and workers >= 1):
+        raise UsageError(f"--workers takes a whole number from 1 up, not {workers!r}.")
+    if scheduler is None:
+        client = _active_client() if workers is None else None
+        yield Cluster(client) if client else Threads(workers)
+        return
+    if workers is not None:
+        raise UsageError("--workers counts local threads, and --scheduler uses a cluster's. Give one of them.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise needs_cluster_extra() from None
+    try:
+        client = Client(scheduler, set_as_default=False, timeout=10)
+    except (OSError, ValueError) as error:
+        raise HyperftirError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or drop --scheduler.") from error
+    try:
+        yield Cluster(client)
+    finally:
+        client.close()
+
+
+def _active_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed.default_client() if distributed else None
+    except ValueError:
+        return None
