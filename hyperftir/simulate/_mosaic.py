@@ -1,0 +1,167 @@
+"""A simulated Agilent mosaic."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array, next_power_of_two, spans
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._io.acquisition import MAX_TILES
+from hyperftir._io.atomic import writing
+from hyperftir._io.sources import PathLike, absolute
+from hyperftir.radiometry import cloud_transmittance, deresolve, planck_radiance, resample, single_beam_from_radiance
+from hyperftir.radiometry._labels import as_wavenumber, labelled
+from hyperftir.simulate import _agilent_writer as agilent
+from hyperftir.simulate import _tissue
+from hyperftir.simulate._interferogram import interferogram_from_spectrum
+
+_HIGHEST = agilent.LASER_WAVENUMBER / agilent.SAMPLING
+_REAL_ZPD_INDEX = {311: 68, 1041: 132, 2056: 260}
+_SOURCE_KELVIN = 1400.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mosaic:
+    """A tissue section under an imaging FTIR microscope, with a known truth.
+
+    A blackbody shines through the section onto a detector with its own response, chirp, and a gain and an
+    offset for each pixel. The ZPD drifts from tile to tile.
+
+    Parameters
+    ----------
+    tiles
+        How many across, and how many down.
+    tile_size, binning
+        A tile's side in pixels after binning. By default a small tile is a binned 128 x 128 detector.
+    points, zpd_index
+        The interferogram's length, and the samples before its nominal ZPD.
+    noise
+        The noise on each sample, as a fraction of the centreburst.
+    drift
+        The ZPD runs from -drift to +drift samples, in a shuffled order of tiles.
+    chirp
+        The quadratic phase error at the highest wavenumber, in radians.
+    """
+
+    tiles: tuple[int, int] = (2, 2)
+    tile_size: int = 128
+    binning: int | None = None
+    points: int = 2056
+    zpd_index: int | None = None
+    wavenumber_range: tuple[float, float] = (900.0, 3950.0)
+    noise: float = 1e-4
+    drift: float = 0.5
+    chirp: float = 6.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        low, high = sorted(self.wavenumber_range)
+        limits = {
+            "tiles": min(self.tiles) >= 1 and max(self.tiles) <= 10_000 and self.tiles[0] * self.tiles[1] <= MAX_TILES,
+            "tile size": 1 <= self.tile_size <= 1024 and 1 <= self._geometry.binning <= 4096 // self.tile_size,
+            "number of points": 32 <= self.points <= 2**17,
+            "ZPD index": 0 <= self._geometry.zpd_index < self.points,
+            "range": low >= 0 and min(high, _HIGHEST) - low >= 2 * _HIGHEST / max(self.points, 1),
+            "noise, drift or seed": min(self.noise, self.drift, self.seed) >= 0,
+        }
+        for name, within in limits.items():
+            if not within:
+                raise UsageError(f"Cannot simulate that {name}. Choose a value nearer to the default.")
+
+    @cached_property
+    def _geometry(self) -> agilent.Geometry:
+        index = _REAL_ZPD_INDEX.get(self.points, self.points // 8) if self.zpd_index is None else self.zpd_index
+        binning = self.binning or max(1, 128 // max(self.tile_size, 1))
+        return agilent.Geometry(self.points, index, self.tile_size, binning, self.tiles[::-1], self.wavenumber_range)
+
+    @cached_property
+    def zpd_shifts(self) -> Array:
+        """How many samples late each tile's ZPD is, by (row, column). The background's is on time."""
+        shifts = np.linspace(-self.drift, self.drift, self.tiles[0] * self.tiles[1])
+        return np.random.default_rng([self.seed, 1]).permutation(shifts).reshape(self.tiles[::-1])
+
+    @cached_property
+    def _empty_beam(self) -> xr.DataArray:
+        """The single beam with no sample, scaled to a centreburst of about 1."""
+        bins = next_power_of_two(self.points)
+        nu = as_wavenumber(np.arange(bins + 1) * _HIGHEST / bins)
+        response = (1 + np.tanh((nu - 820) / 45)) * np.exp(-((nu / 3300) ** 4)) * np.tanh((_HIGHEST + 40 - nu) / 150) ** 2
+        beam = single_beam_from_radiance(planck_radiance(nu, _SOURCE_KELVIN), response)
+        return beam / beam.mean()
+
+    def _centres(self, pixels: slice) -> Array:
+        return (np.arange(pixels.start, pixels.stop) + 0.5) * agilent.DETECTOR_PITCH * self._geometry.binning
+
+    def _amounts(self, y: Array, x: Array) -> xr.DataArray:
+        across, down = (count * self.tile_size * agilent.DETECTOR_PITCH * self._geometry.binning for count in self.tiles)
+        return _tissue.amounts(y, x, (down, across), self.seed)
+
+    def _beam(self, amounts: xr.DataArray, dtype: type) -> xr.DataArray:
+        absorptivity = _tissue.absorptivities(self._empty_beam.wavenumber).astype(dtype)
+        absorbance = xr.dot(amounts.astype(dtype), absorptivity, dim="component", optimize=True)
+        return cloud_transmittance(absorbance) * self._empty_beam.astype(dtype)
+
+    def _tile(self, place: tuple[int, int] | None) -> Array:
+        """One tile's interferograms. The background has no place."""
+        side, (row, column) = self.tile_size, place or (0, 0)
+        gain, offset = 1 + 0.08 * np.random.default_rng([self.seed, 2]).standard_normal((2, side, side), np.float32).clip(-3, 3)
+        rng = np.random.default_rng([self.seed, 3, row, column] if place else [self.seed, 4])
+        amounts = self._amounts(*(self._centres(slice(i * side, (i + 1) * side)) for i in (row, column)))
+        tile = np.empty((self.points, side, side), np.float32)
+        for rows in spans(0, side, max(1, 2**21 // (side * self.points))):
+            signal = interferogram_from_spectrum(
+                self._beam(amounts[:, rows] * (place is not None), np.float32),
+                points=self.points,
+                points_before_zpd=self._geometry.zpd_index,
+                laser_wavenumber=agilent.LASER_WAVENUMBER,
+                sampling=agilent.SAMPLING,
+                phase=self.chirp * (self._empty_beam.wavenumber / _HIGHEST - 0.55) ** 2 + 0.3,
+                zpd_shift=float(self.zpd_shifts[place]) if place else 0.0,
+            ).transpose("opd", "y", "x")
+            noise = self.noise * rng.standard_normal(signal.shape, np.float32) if self.noise else 0
+            tile[:, rows] = gain[rows] * signal.values + 2 * offset[rows] + noise
+        return tile
+
+    def write(self, folder: PathLike, *, name: str = "tissue") -> Path:
+        """Write NAME.dmt with its tiles, and NAME_background.bsp and .seq, a tile at a time. Return the .dmt."""
+        from PIL import Image
+
+        folder, geometry = absolute(folder), self._geometry
+        header, background = folder / f"{name.lower()}.dmt", f"{name}_background"
+        tiles = {place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd" for place in np.ndindex(self.tiles[::-1])}
+        for path in (header, folder / f"{background}.bsp", folder / f"{background}.seq", *tiles.values()):
+            if path.exists():
+                raise HyperftirError(f"{path}: exists already. Simulate into another folder, or under another name.")
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            single = replace(geometry, grid=None)
+            agilent.write_tile(folder / f"{background}.seq", self._tile(None), single)
+            agilent.write_header(folder / f"{background}.bsp", agilent.header_group(single, None))
+            for (row, column), path in tiles.items():
+                agilent.write_tile(path, self._tile((row, column)), geometry)
+            if not (folder / "IrCutout.bmp").exists() and not any(folder.glob("*.dmt")):
+                fine = 600 / max(self.tiles)
+                x, y = (np.linspace(0, self._centres(slice(0, n * self.tile_size))[[0, -1]].sum(), max(1, round(n * fine))) for n in self.tiles)
+                Image.fromarray(_tissue.stained(self._amounts(y, x))).save(folder / "IrCutout.bmp")
+            agilent.write_header(header, agilent.header_group(geometry, background))
+        return header
+
+    def truth(self, wavenumber: xr.DataArray, *, apodization: str = "blackman-harris-4") -> xr.DataArray:
+        """The absorbance that a perfect instrument with this window would measure, lazily.
+
+        It is the ratio of the two single beams, each convolved with the window's line shape. No
+        interferogram, ramp or phase correction has a part in it.
+        """
+        resolution = 1 / (max(self._geometry.zpd_index, self.points - 1 - self._geometry.zpd_index) * agilent.OPD_STEP)
+        x, y = (self._centres(slice(0, count * self.tile_size)) for count in self.tiles)
+        amounts = self._amounts(y, x).chunk(y=32, x=128)
+
+        def seen(beam: xr.DataArray) -> xr.DataArray:
+            return resample(deresolve(beam, resolution, line_shape=apodization), np.minimum(wavenumber, beam.wavenumber[-1].item()))
+
+        ratio = seen(self._beam(amounts, np.float64)) / seen(self._empty_beam)
+        absorbance = labelled(-np.log10(ratio.where(ratio > 0)), "absorbance", "1")
+        return absorbance.assign_coords(wavenumber=np.asarray(wavenumber)).transpose("wavenumber", "y", "x")

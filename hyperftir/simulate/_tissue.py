@@ -1,0 +1,55 @@
+"""A tissue-like scene. It is a function of position, so that any tile can be made on its own."""
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array
+
+# Centre and full width at half height in cm-1, and peak absorbance
+_BANDS = {
+    "protein": [(3290, 260, 0.32), (3065, 80, 0.05), (2960, 40, 0.09), (1655, 48, 0.75), (1545, 48, 0.45),
+                (1452, 40, 0.11), (1398, 44, 0.12), (1240, 60, 0.08)],
+    "lipid": [(2922, 32, 0.55), (2852, 24, 0.32), (1742, 26, 0.36), (1465, 28, 0.12), (1165, 54, 0.13)],
+    "nucleic acid": [(1712, 44, 0.08), (1238, 54, 0.22), (1085, 50, 0.28), (966, 26, 0.07)],
+}  # fmt: skip
+_CELL_PITCH = 90.0  # µm
+
+
+def absorptivities(wavenumber: xr.DataArray) -> xr.DataArray:
+    """The absorbance of one unit of each component."""
+    spectra = [
+        sum(peak * np.exp(-4 * np.log(2) * ((wavenumber.values - centre) / width) ** 2) for centre, width, peak in bands)
+        for bands in _BANDS.values()
+    ]
+    return xr.DataArray(np.array(spectra), {"component": list(_BANDS), "wavenumber": wavenumber})
+
+
+def _step(x: Array) -> Array:
+    return np.asarray(0.5 + 0.5 * np.tanh(x))
+
+
+def amounts(y: Array, x: Array, field: tuple[float, float], seed: int) -> xr.DataArray:
+    """How much of each component lies at these positions (µm): a section with cells, fat and holes."""
+    rng = np.random.default_rng([seed, 0])
+    down, across = np.meshgrid(y, x, indexing="ij")
+
+    def texture(wavelength: float) -> Array:
+        angle, offset, stretch = rng.uniform(0, 2 * np.pi, (3, 10, 1, 1))
+        along = (down * np.cos(angle) + across * np.sin(angle)) * (0.6 + stretch / 8)
+        return np.asarray(np.cos(2 * np.pi * along / wavelength + offset).sum(axis=0) / 5**0.5)
+
+    radius = np.hypot(2 * down / field[0] - 1, 2 * across / field[1] - 1)
+    section = _step((0.9 + 0.06 * texture(max(field) / 2) - radius) * 40) * _step((1.5 - texture(700)) * 8)
+    fat = _step((texture(900) - 0.8) * 6)
+    v, u = (2 * np.pi * (axis + 16 * texture(260)) / _CELL_PITCH for axis in (down, across))
+    lattice = (np.cos(u) + np.cos(u / 2 + v * 0.866) + np.cos(u / 2 - v * 0.866)) / 3
+    nuclei = _step((lattice - 0.5) * 6) * (1 - fat) * _step(texture(1100) * 2 + 1.5)
+    protein = (0.75 + 0.1 * texture(400)) * (1 - 0.7 * fat) + 0.3 * nuclei
+    layers = section * np.array([protein, 0.12 + fat * (0.8 + 0.4 * lattice), 0.15 + nuclei])
+    return xr.DataArray(layers, {"component": list(_BANDS), "y": y, "x": x})
+
+
+def stained(layers: xr.DataArray) -> Array:
+    """The scene through the eyepiece, as (rows, columns, 3) uint8."""
+    density = np.array([[0.08, 0.75, 0.35], [0.02, 0.05, 0.2], [0.8, 0.9, 0.25]])
+    return np.asarray(245 * np.exp(-np.tensordot(layers.values, density, (0, 0))), np.uint8)
