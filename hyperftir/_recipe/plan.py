@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._recipe.recipe import Recipe, burst_half_width, reach
-from hyperftir._recipe.windows import apodization
+from hyperftir._recipe.recipe import Recipe, burst_half_width, reach, usable_side
+from hyperftir._recipe.windows import apodization, bohman
 
 # Resolutions Pro stores an absorbance of exactly 8 where a pixel is opaque.
 OPAQUE_TRANSMITTANCE = 1e-8
@@ -74,11 +74,11 @@ def plan_for(recipe: Recipe) -> Plan:
     if recipe.ramp:
         outward = t if after >= before else -t
         if follows:
-            # Short of the data's edge, so that the whole ramp stays inside when the ZPD drifts
-            window *= np.clip(0.5 + outward / max(2 * (short - drift), 1), 0, 1)
+            window *= np.clip(0.5 + outward / max(2 * usable_side(before, after), 1), 0, 1)
         else:
             # The vendor's ramp is one half a sample early, which fits its spectra five times better.
             window *= np.clip(0.5 + (outward + 1) / max(2 * short, 1), 0, 1)
+    x = t / max(recipe.phase_half_width, 1)
     return Plan(
         quantity=recipe.quantity,
         phase=recipe.phase,
@@ -90,7 +90,7 @@ def plan_for(recipe: Recipe) -> Plan:
         first_bin=recipe.first_bin,
         bands=recipe.bands,
         window=window.astype(np.float32),
-        phase_window=apodization("triangular", t / max(recipe.phase_half_width, 1)).astype(np.float32),
+        phase_window=(bohman(x) if follows else apodization("triangular", x)).astype(np.float32),
         phase_half_width=recipe.phase_half_width,
         follows_zpd=follows,
         reach=drift,

@@ -76,6 +76,11 @@ def reach(before: int, after: int) -> int:
     return burst_half_width(before, after) * 3 // 10
 
 
+def usable_side(before: int, after: int) -> int:
+    """The short side, less the room that keeps a ramp inside the data when it follows an ordinary drift."""
+    return min(before, after) - reach(before, after) // 3
+
+
 def resolve(
     options: Options,
     sampling: Sampling,
@@ -106,7 +111,7 @@ def resolve(
     if fft_length > 4 * MAX_POINTS:
         raise HyperftirError(f"{source}: an FFT of {fft_length} points is too long. Lower --zero-fill.")
 
-    usable = short - (reach(before, after) if preset == "precise" else 0)
+    usable = usable_side(before, after) if preset == "precise" else short
     bounds = options.wavenumber_range
     if bounds is None and acquisition:
         bounds = vendor.vendor_range(acquisition)

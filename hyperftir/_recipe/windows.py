@@ -21,3 +21,13 @@ def apodization(window: str, x: Array) -> Array:
     else:
         shape = np.minimum(1, (1 - u) / (1 - parameter))
     return np.where(np.abs(x) <= 1, shape, 0.0)
+
+
+def bohman(x: Array) -> Array:
+    """The phase window of `precise`.
+
+    Like the triangle, its line shape is never negative, so a strong line cannot flip a weak neighbour's sign.
+    Its wings are far shorter, which leaves less phase error under strong bands.
+    """
+    u = np.minimum(np.abs(x), 1.0)
+    return np.where(u < 1, (1 - u) * np.cos(np.pi * u) + np.sin(np.pi * u) / np.pi, 0.0)
