@@ -3,11 +3,9 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from hyperftir._arrays import Array
 from hyperftir._backends.blocks import Reference
-from hyperftir._backends.centreburst import own_burst
+from hyperftir._backends.centreburst import burst_of_block
 from hyperftir._backends.selection import transform
 from hyperftir._errors import HyperftirError, log, warn
 from hyperftir._io.acquisition import Acquisition
@@ -36,7 +34,9 @@ class Background:
         try:
             return self.tile.read(buffer)
         except DamagedTileError as error:
-            raise HyperftirError(f"{self.path}: the background is damaged: {error}. Copy it again.") from error
+            raise HyperftirError(
+                f"{self.path}: the background is damaged: {error}. Copy it again."
+            ) from error
 
     def reference(self, recipe: Recipe, backend: str, buffer: Array | None = None) -> Reference:
         data = self.read(buffer)
@@ -105,7 +105,9 @@ def check_geometry(name: str, background: Acquisition, sample: Acquisition) -> N
         }
 
     theirs, ours = traits(background), traits(sample)
-    differences = [f"its {key} is {theirs[key]}, the sample's {ours[key]}" for key in ours if theirs[key] != ours[key]]
+    differences = [
+        f"its {key} is {theirs[key]}, the sample's {ours[key]}" for key in ours if theirs[key] != ours[key]
+    ]
     if differences:
         raise HyperftirError(f"{name}: the background does not fit: {'; '.join(differences)}. {WAY_OUT}")
     if abs(background.pixel_size / sample.pixel_size - 1) > 0.01:
@@ -134,10 +136,8 @@ def make_reference(recipe: Recipe, backend: str, block: Array) -> Reference:
     own = replace(recipe, phase="mertz") if recipe.phase == "stored" else recipe
     plan = background_plan(own)
     spectra = transform(backend, plan, block, Reference())
-    reference = Reference(spectra.values if recipe.quantity in RATIOS else None)
-    with np.errstate(all="ignore"):
-        burst = own_burst(plan, np.moveaxis(block[plan.used], 0, -1), spectra.centreburst)
-    reference.burst = np.ascontiguousarray(np.moveaxis(burst, -1, 0))
+    beam = spectra.values if recipe.quantity in RATIOS else None
+    reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst))
     if recipe.phase == "stored":
         reference.phase = transform("numpy", background_plan(own, "phase"), block, Reference()).values
     return reference

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._recipe.options import RATIOS
+from hyperftir._recipe.plan import Plan
 
 
 class Spectra(NamedTuple):
@@ -16,8 +18,19 @@ class Spectra(NamedTuple):
     zpd: Array
     centreburst: Array
 
+    @classmethod
+    def empty(
+        cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = np.empty
+    ) -> "Spectra":
+        kind = np.complex64 if plan.phase == "none" else np.float32
+        return cls(
+            allocate((plan.bands, *image), kind), allocate(image, np.float32), allocate(image, np.float32)
+        )
+
     def patch(self, rows: slice, columns: slice) -> "Spectra":
-        return Spectra(self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns])
+        return Spectra(
+            self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns]
+        )
 
     def fill(self, flat: "Spectra") -> None:
         """Copy in results whose pixels lie in one row, which may be padded at its end."""
@@ -50,6 +63,25 @@ class Reference:
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies on a GPU stay in their process.
         return Reference, self._parts()
+
+
+Runner = Callable[[Plan, Array, Reference, Spectra], None]
+
+
+def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
+    """The kernels work on raw addresses, so this is the last place where a wrong shape can be caught."""
+    image = block.shape[1:]
+    if plan.quantity in RATIOS and reference.single_beam is None:
+        raise ValueError(f"{plan.quantity} needs a background.")
+    wanted = (
+        (block[plan.used], (plan.points, *image)),
+        (reference.single_beam, (plan.bands, *image)),
+        (reference.burst, (2 * plan.burst_half_width + 2, *image)),
+        *zip(out, ((plan.bands, *image), image, image), strict=True),
+    )
+    for array, shape in wanted:
+        if array is not None and array.shape != shape:
+            raise ValueError(f"The kernel needs an array of shape {shape}, not {array.shape}.")
 
 
 def by_pixel(block: Array) -> Array:

@@ -45,6 +45,13 @@ def own_burst(plan: Plan, interferograms: Array, amplitude: Array) -> Array:
     return np.concatenate([burst * taper(centroid), np.where(found, centroid, np.nan)], axis=-1)
 
 
+def burst_of_block(plan: Plan, block: Array, amplitude: Array) -> Array:
+    """`own_burst` for a band-first block."""
+    with np.errstate(all="ignore"):
+        burst = own_burst(plan, np.moveaxis(block[plan.used], 0, -1), amplitude)
+    return np.ascontiguousarray(np.moveaxis(burst, -1, 0))
+
+
 def locate_zpd(burst: Array, background: Array | None) -> Array:
     """Samples from the nominal ZPD to the true one. NaN where there is no centreburst.
 

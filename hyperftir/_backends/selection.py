@@ -1,18 +1,13 @@
 """Choosing a backend, and running a plan on it."""
 
-from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
-import numpy as np
-
 from hyperftir._arrays import Array
-from hyperftir._backends.blocks import Reference, Spectra, is_on_device, on_host
+from hyperftir._backends.blocks import Reference, Runner, Spectra, is_on_device, on_host
 from hyperftir._errors import HyperftirError, log
 from hyperftir._recipe.plan import Plan
-
-Runner = Callable[[Plan, Array, Reference, Spectra], None]
 
 _MODULES = {"cuda": "cuda.backend", "cpu": "cpu.backend", "numpy": "numpy_backend"}
 _REMEDIES = {
@@ -72,17 +67,15 @@ def _best() -> str:
 
 def transform(backend: str, plan: Plan, block: Array, reference: Reference) -> Spectra:
     """Run a plan on a (points, rows, columns) block, into new arrays that live where the block does."""
-    shapes = (plan.bands, *block.shape[1:]), block.shape[1:], block.shape[1:]
     if is_on_device(block):
         import cupy
 
         with block.device:  # type: ignore[attr-defined]
             if backend != "cuda":
                 return Spectra(*map(cupy.asarray, transform(backend, plan, on_host(block), reference)))
-            out = Spectra(*(cupy.empty(shape, np.float32) for shape in shapes))
+            out = Spectra.empty(plan, block.shape[1:], cupy.empty)
     else:
-        kinds = np.complex64 if plan.phase == "none" else np.float32, np.float32, np.float32
-        out = Spectra(*(np.empty(shape, kind) for shape, kind in zip(shapes, kinds, strict=True)))
+        out = Spectra.empty(plan, block.shape[1:])
     if out.zpd.size:
         runner(backend)(plan, block, reference, out)
     return out

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from hyperftir._arrays import Array, patches, scratch
-from hyperftir._backends.blocks import Reference, Spectra
+from hyperftir._backends.blocks import Reference, Spectra, check_shapes
 from hyperftir._backends.cpu import fft, kernel
 from hyperftir._backends.cpu.centreburst import LAGS
 from hyperftir._backends.cpu.compiled import kernel as compiled_kernel
@@ -23,6 +23,7 @@ _BUFFER_SAMPLES = 2**21
 
 
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
+    check_shapes(plan, block, reference, out)
     block = block[plan.used]
     arrays = [block, reference.single_beam, reference.burst, *out]
     if block.shape[2] % LANES == 0 and all(a is None or _has_plain_rows(a) for a in arrays):
@@ -30,8 +31,7 @@ def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         return
     for rows, columns in patches(*out.zpd.shape, _pixels_that_fit(plan)):
         packed = _pack(block[:, rows, columns])
-        maps = np.empty((2, *packed.shape[1:]), np.float32)
-        flat = Spectra(np.empty((plan.bands, *packed.shape[1:]), np.float32), maps[0], maps[1])
+        flat = Spectra.empty(plan, packed.shape[1:])
         _call(plan, packed, reference.patch(rows, columns).map(_pack), flat)
         out.patch(rows, columns).fill(flat)
 
@@ -63,30 +63,25 @@ def _tables(length: int, first_bin: int, bands: int) -> tuple[Array, Array]:
     return fft.twiddles(length), np.concatenate(entries).astype(np.int32).ravel()
 
 
-def _view(array: Array | None, planes: int, image: tuple[int, ...]) -> tuple[int, int, int]:
+def _view(array: Array | None) -> tuple[int, int, int]:
     if array is None:
         return 0, 0, 0
-    # The kernel works on raw addresses, so this is the last place where a wrong shape can be caught.
-    if array.shape != (planes, *image):
-        raise ValueError(f"The kernel needs an array of shape {(planes, *image)}, not {array.shape}.")
     return array.ctypes.data, array.strides[0] // array.itemsize, array.strides[1] // array.itemsize
 
 
 def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
-    if plan.quantity != "single-beam" and reference.single_beam is None:
-        raise ValueError(f"{plan.quantity} needs a background.")
     twiddles, readout = _tables(plan.fft_length, plan.first_bin, plan.bands)
     image, burst = block.shape[1:], 2 * plan.burst_half_width + 1
     strip = min(_STRIP_PIXELS, _pixels_that_fit(plan))
     # An odd number of cache lines, so that the groups fall in different cache sets
     pitch = (max(plan.points, plan.bands) + 3) // 4 * 4 + 2
     fields = {
-        "block": _view(block, plan.points, image),
-        "background": _view(reference.single_beam, plan.bands, image),
-        "background_burst": _view(reference.burst, burst + 1, image),
-        "values": _view(out.values, plan.bands, image),
-        "zpd": _view(out.zpd[None], 1, image),
-        "centreburst": _view(out.centreburst[None], 1, image),
+        "block": _view(block),
+        "background": _view(reference.single_beam),
+        "background_burst": _view(reference.burst),
+        "values": _view(out.values),
+        "zpd": _view(out.zpd[None]),
+        "centreburst": _view(out.centreburst[None]),
         "rows": image[0],
         "columns": image[1],
         "strip": strip,
@@ -121,4 +116,6 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     starts = np.cumsum([0, *(count + count % 2 for count in vectors.values())])
     work = scratch("kernel", (int(starts[-1]), LANES))
     fields |= {name: work[start:].ctypes.data for name, start in zip(vectors, starts, strict=False)}
-    compiled_kernel()(np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL), readout, shifts)
+    compiled_kernel()(
+        np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL), readout, shifts
+    )

@@ -83,7 +83,9 @@ def stage_strip(source: Pointer, stride: int, points: int, groups: int, staged: 
 
 
 @stage
-def apodize(x: Pointer, mean: Real, scale: Real, window: Pointer, start: int, stop: int, out: Pointer) -> None:
+def apodize(
+    x: Pointer, mean: Real, scale: Real, window: Pointer, start: int, stop: int, out: Pointer
+) -> None:
     """Remove the mean and multiply by a window."""
     first = x[0]
     for i in range(start, stop):
@@ -180,7 +182,9 @@ def ratio_strip(call: Pointer, row: int, column: int, groups: int) -> None:
 
 
 @stage
-def transform_group(call: Pointer, readout: Pointer, shifts: Pointer, x: Pointer, row: int, column: int) -> None:
+def transform_group(
+    call: Pointer, readout: Pointer, shifts: Pointer, x: Pointer, row: int, column: int
+) -> None:
     """Replace the staged interferograms of LANES pixels with their single beams."""
     mean, amplitude = mean_and_amplitude(x, call.points)
     # At unit amplitude no square overflows, whatever the data's unit.
@@ -205,7 +209,9 @@ def transform_group(call: Pointer, readout: Pointer, shifts: Pointer, x: Pointer
         for i in range(start):
             out[i] = splat(0)
         if call.follows_zpd:
-            apodize_shifted(x, mean, scale, window, start, stop, out, shift, call.reach, reals_at(call.weights), shifts)
+            apodize_shifted(
+                x, mean, scale, window, start, stop, out, shift, call.reach, reals_at(call.weights), shifts
+            )
         else:
             apodize(x, mean, scale, window, start, stop, out)
 
@@ -219,7 +225,11 @@ def transform_block(call: Pointer, readout: Pointer, shifts: Pointer) -> None:
     for row in range(call.rows):
         for column in range(0, call.columns, call.strip):
             groups = min(call.strip, call.columns - column) // LANES
-            stage_strip(_pixel(call.block, row, column), call.block.plane, call.points, groups, staged, call.pitch)
+            stage_strip(
+                _pixel(call.block, row, column), call.block.plane, call.points, groups, staged, call.pitch
+            )
             for group in range(groups):
-                transform_group(call, readout, shifts, staged + group * call.pitch, row, column + group * LANES)
+                transform_group(
+                    call, readout, shifts, staged + group * call.pitch, row, column + group * LANES
+                )
             ratio_strip(call, row, column, groups)

@@ -24,6 +24,8 @@ FEATURES: str = get_host_cpu_features() if config.CPU_FEATURES is None else conf
 LANES = 16 if "+avx512f" in FEATURES.split(",") else 8
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# Stages are called only from compiled code and allocate nothing, so they need no wrappers or reference counts.
+_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
@@ -31,16 +33,22 @@ _PAIR = ir.ArrayType(_FLOATS, 2)
 _LAYOUTS = {"real": _FLOATS, "complex": _PAIR, "mask": ir.VectorType(ir.IntType(1), LANES)}
 
 
+def describe_vectors() -> str:
+    names = {"+avx512f": "AVX-512", "+avx2": "AVX2", "+avx": "AVX", "+neon": "NEON", "+sse2": "SSE2"}
+    best = next(
+        (name for flag, name in names.items() if flag in FEATURES.split(",")), "the baseline for this CPU"
+    )
+    return f"{best}, {LANES} pixels at a time"
+
+
 def stage(function: _Function) -> _Function:
     """Compile a function for use inside the kernel."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(_Function, njit(**options)(function))
+    return cast(_Function, njit(**_OPTIONS)(function))
 
 
 def inline(function: _Function) -> _Function:
     """Compile a few lines into each caller, so that vectors stay in registers."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(_Function, njit(forceinline=True, **options)(function))
+    return cast(_Function, njit(forceinline=True, **_OPTIONS)(function))
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -80,7 +88,9 @@ def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
 def _coerce(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """Convert an argument. A number stands for itself in every lane."""
     if wanted is _real and isinstance(given, types.Number):
-        first = builder.insert_element(_FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0))
+        first = builder.insert_element(
+            _FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0)
+        )
         return builder.shuffle_vector(first, first, _INTS(None))
     return context.cast(builder, value, given, wanted)
 
@@ -161,14 +171,20 @@ pair = _primitive(_complex, _real, _real)(_pair)
 real = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[0])
 imag = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[1])
 
-floats_at = _primitive(_floats, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
-reals_at = _primitive(types.CPointer(_real), types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
+floats_at = _primitive(_floats, types.intp)(
+    lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer())
+)
+reals_at = _primitive(types.CPointer(_real), types.intp)(
+    lambda b, address: b.inttoptr(address, _FLOATS.as_pointer())
+)
 complexes_at = _primitive(types.CPointer(_complex), types.intp)(
     lambda b, address: b.inttoptr(address, _PAIR.as_pointer())
 )
 # For the caller's arrays, which may have any alignment
 load = _primitive(_real, _floats)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
-store = _primitive(types.none, _floats, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
+store = _primitive(types.none, _floats, _real)(
+    lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1)
+)
 
 
 @_primitive(types.none, _floats)

@@ -1,0 +1,80 @@
+"""One batch on the device: three kernels with cuFFT between them, all on the current stream."""
+
+from typing import Any
+
+import numpy as np
+
+from hyperftir._backends.blocks import Reference
+from hyperftir._backends.cuda.devices import Device
+from hyperftir._backends.cuda.sources import BLOCK
+from hyperftir._recipe.options import RATIOS
+from hyperftir._recipe.plan import (
+    BURST_CONTRAST,
+    CENTROID_ROUNDS,
+    OPAQUE_ABSORBANCE,
+    OPAQUE_TRANSMITTANCE,
+    Plan,
+)
+
+
+def bytes_per_pixel(plan: Plan) -> int:
+    """The input, the batch, its transform, as much again for cuFFT's work area, and the result."""
+    return 4 * (plan.points + 6 * plan.fft_length + plan.bands)
+
+
+def _ints(*values: int) -> tuple[np.int32, ...]:
+    # CuPy checks no argument, and would pass a Python int as 64 bits.
+    return tuple(np.int32(value) for value in values)
+
+
+def _tiles(*counts: int) -> tuple[int, ...]:
+    return tuple(-(-count // BLOCK[0]) for count in counts)
+
+
+def transform_batch(
+    device: Device, plan: Plan, batch: Any, resident: Reference, first_pixel: int
+) -> tuple[Any, Any]:
+    """From contiguous (points, pixels) to values (bands, pixels), and maps that begin with ZPD and amplitude.
+
+    The batch's pixels are those of the resident background from `first_pixel` on.
+    """
+    import cupy
+
+    pixels, length = batch.shape[1], plan.fft_length
+    transforms = 2 if plan.phase == "mertz" else 1
+    windows = device.windows(plan)
+
+    def background(part: Any) -> tuple[Any, tuple[np.int64, np.int64]]:
+        """A kernel that does not read the background still needs some address."""
+        pitch = 0 if part is None else part.size // part.shape[0]
+        return windows if part is None else part, (np.int64(pitch), np.int64(first_pixel))
+
+    maps = cupy.empty((3, pixels), np.float32)
+    burst, place = background(resident.burst)
+    counts = _ints(
+        plan.points,
+        pixels,
+        plan.centre,
+        plan.quiet_centre,
+        plan.burst_half_width,
+        plan.reach,
+        CENTROID_ROUNDS,
+    )
+    flags = np.float32(BURST_CONTRAST), np.int32(resident.burst is not None)
+    device.kernels["locate"](_tiles(pixels), BLOCK, (batch, burst, maps, *counts, *flags, *place))
+
+    # An array of its own, because CuPy copies a view before it transforms it
+    windowed = cupy.empty((transforms, pixels, length), np.float32)
+    counts = _ints(plan.points, pixels, length, transforms, plan.reach, plan.follows_zpd)
+    device.kernels["prepare"](_tiles(length, pixels), BLOCK, (batch, maps, windows, windowed, *counts))
+    spectra = cupy.fft.rfft(windowed)
+
+    values = cupy.empty((plan.bands, pixels), np.float32)
+    beam, place = background(resident.single_beam)
+    steps = plan.quantity in RATIOS, plan.quantity == "absorbance"
+    counts = _ints(pixels, length // 2 + 1, plan.first_bin, plan.bands, transforms, *steps)
+    floor = np.float32(OPAQUE_TRANSMITTANCE), np.float32(OPAQUE_ABSORBANCE)
+    device.kernels["finish"](
+        _tiles(plan.bands, pixels), BLOCK, (spectra, maps, beam, values, *counts, *floor, *place)
+    )
+    return values, maps
