@@ -35,7 +35,9 @@ class Folder:
         try:
             children = sorted(path.iterdir(), key=str)
         except OSError as error:
-            raise HyperftirError(f"{path}: cannot be listed ({error.strerror}). Check the path and its permissions.") from error
+            raise HyperftirError(
+                f"{path}: cannot be listed ({error.strerror}). Check the path and its permissions."
+            ) from error
         for child in children:
             if not child.name.startswith("._"):  # macOS keeps its metadata in these
                 self._entries[fold(child.name)].append(child)

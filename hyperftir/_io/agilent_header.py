@@ -44,7 +44,9 @@ def read_header(path: Path) -> Header:
             "Copy it again from the instrument's PC."
         ) from error
     except OSError as error:
-        raise HyperftirError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from error
+        raise HyperftirError(
+            f"{path}: cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from error
     return headers[0]
 
 
@@ -161,7 +163,11 @@ def _interpret(group: Group, mosaic: bool) -> Header:
     )
     image = _blobs(group, "Properties/Captured Image/1.00")
     visible = _blobs(group, "Properties/Visible Pixel Size/1.00")
-    return Header(acquisition, image[-1] if image else b"", _number(visible, 0, "<d", "visible pixel size") if visible else 0.0)
+    return Header(
+        acquisition,
+        image[-1] if image else b"",
+        _number(visible, 0, "<d", "visible pixel size") if visible else 0.0,
+    )
 
 
 def _plain(text: str) -> str:

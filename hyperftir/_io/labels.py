@@ -36,7 +36,11 @@ ATTRS: dict[str, dict[str, Any]] = {
 
 def identity(content: str) -> dict[str, Any]:
     """The attributes that mark a dataset or a store as ours."""
-    return {"hyperftir_content": content, "hyperftir_format_version": FORMAT_VERSION, "hyperftir_version": __version__}
+    return {
+        "hyperftir_content": content,
+        "hyperftir_format_version": FORMAT_VERSION,
+        "hyperftir_version": __version__,
+    }
 
 
 def pixel_centres(acquisition: Acquisition) -> dict[str, Array]:

@@ -67,7 +67,9 @@ def report_faults(source: Path, messages: list[str], *, strict: bool) -> None:
         return
     summary = f"{source}: {len(messages)} {'tile has' if len(messages) == 1 else 'tiles have'} no data"
     if strict:
-        raise HyperftirError(f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to get NaN there.")
+        raise HyperftirError(
+            f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to get NaN there."
+        )
     warn(f"{summary} and will be NaN: {listing(messages)}.")
 
 

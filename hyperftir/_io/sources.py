@@ -23,7 +23,11 @@ def is_background(path: Path) -> bool:
     """A single tile that was not itself ratioed. A damaged header is not one, so that it gets reported."""
     attrs = store_attrs(path)
     if attrs:
-        return (attrs.get("tiles_down"), attrs.get("tiles_across"), attrs.get("background_name")) == (1, 1, "")
+        return (attrs.get("tiles_down"), attrs.get("tiles_across"), attrs.get("background_name")) == (
+            1,
+            1,
+            "",
+        )
     try:
         return path.suffix.lower() == ".bsp" and not read_header(path).acquisition.background_name
     except HyperftirError:
@@ -54,7 +58,9 @@ def locate(given: PathLike) -> Path:
         return samples[0]
     if orphans := folder.ending_in(".drd", ".seq"):
         return header_for(orphans[0])
-    raise HyperftirError(f"{path}: holds no Agilent measurement (.dmt or .bsp), and is not a hyperftir store. Check the path.")
+    raise HyperftirError(
+        f"{path}: holds no Agilent measurement (.dmt or .bsp), and is not a hyperftir store. Check the path."
+    )
 
 
 def open_measurement(given: PathLike) -> Measurement:

@@ -16,13 +16,18 @@ from hyperftir._io.shard import shard_path
 from hyperftir._io.visible import VisibleImage
 
 
+def group_attrs(path: Path) -> dict[str, Any]:
+    """A Zarr group's attributes, without the cost of importing Zarr. Empty for anything else."""
+    try:
+        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
 def store_attrs(path: Path) -> dict[str, Any] | None:
     """The attributes of a store of ours, and None for anything else."""
-    try:
-        attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        return dict(attrs) if attrs["hyperftir_content"] in (SPECTRA, INTERFEROGRAMS) else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    attrs = group_attrs(path)
+    return attrs if attrs.get("hyperftir_content") in (SPECTRA, INTERFEROGRAMS) else None
 
 
 def store_content(path: Path) -> str | None:
@@ -39,9 +44,15 @@ def _open_group(path: Path, content: str) -> tuple[Any, dict[str, Any]]:
         raise HyperftirError(f"{path}: {cause}. Give a store that `hyperftir convert` has completed.")
     version = attrs.get("hyperftir_format_version")
     if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise HyperftirError(f"{path}: has store format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade hyperftir.")
+        raise HyperftirError(
+            f"{path}: has store format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade hyperftir."
+        )
     if attrs["hyperftir_content"] != content:
-        remedy = "Run `hyperftir convert` on it first." if content == SPECTRA else "Give the measurement that it was made from."
+        remedy = (
+            "Run `hyperftir convert` on it first."
+            if content == SPECTRA
+            else "Give the measurement that it was made from."
+        )
         raise HyperftirError(f"{path}: holds {attrs['hyperftir_content']}, not {content}. {remedy}")
     return zarr.open_group(path, mode="r"), attrs
 
@@ -55,7 +66,10 @@ def _tile_status(path: Path, group: Any, variable: str) -> tuple[Array, list[Pla
 
 def _visible(group: Any) -> list[VisibleImage]:
     names = [name for name in ("visible", "visible_captured", "visible_overview") if name in group]
-    return [VisibleImage(name, group[name][...], group[f"{name}_y"][...], group[f"{name}_x"][...]) for name in names]
+    return [
+        VisibleImage(name, group[name][...], group[f"{name}_y"][...], group[f"{name}_x"][...])
+        for name in names
+    ]
 
 
 @dataclass(frozen=True)
@@ -73,10 +87,14 @@ class StoredTile:
 
         (row, column), (_, height, width) = self.place, self.shape
         if not self.path.is_file():
-            raise HyperftirError(f"{self.path}: has gone since the store was opened. Check the drive, and run again.")
+            raise HyperftirError(
+                f"{self.path}: has gone since the store was opened. Check the drive, and run again."
+            )
         try:
             array = zarr.open_array(self.store / "interferogram", mode="r")
-            return np.asarray(array[:, row * height : (row + 1) * height, column * width : (column + 1) * width])
+            return np.asarray(
+                array[:, row * height : (row + 1) * height, column * width : (column + 1) * width]
+            )
         except (ValueError, RuntimeError) as error:
             raise DamagedTileError(f"{self.path} is cut or fails its checksum") from error
 
@@ -87,12 +105,19 @@ def open_ingested(path: Path) -> Measurement:
     if acquisition is None or "tile_status" not in group:
         raise HyperftirError(f"{path}: its metadata is incomplete. Copy the store again, or ingest it again.")
     status, lost = _tile_status(path, group, "interferogram")
-    faults = {place: Fault(Status.MISSING, f"{shard_path(path, 'interferogram', *place)} is missing") for place in lost}
+    faults = {
+        place: Fault(Status.MISSING, f"{shard_path(path, 'interferogram', *place)} is missing")
+        for place in lost
+    }
     for row, column in np.argwhere(status != Status.COMPLETE).tolist():
         state = Status(status[row, column])
-        faults[row, column] = Fault(state, f"tile {column:04d}_{row:04d} was {state.name.lower()} when ingested")
+        faults[row, column] = Fault(
+            state, f"tile {column:04d}_{row:04d} was {state.name.lower()} when ingested"
+        )
     shape = (acquisition.points, *acquisition.tile_shape)
-    places = [(row, column) for row in range(acquisition.tiles_down) for column in range(acquisition.tiles_across)]
+    places = [
+        (row, column) for row in range(acquisition.tiles_down) for column in range(acquisition.tiles_across)
+    ]
     tiles = {place: StoredTile(path, place, shape) for place in places if place not in faults}
     if not tiles:
         raise HyperftirError(f"{path}: all of its tiles are missing. Copy the store again.")
@@ -111,10 +136,12 @@ class SpectraStore:
         self.group, self.attrs = _open_group(path, SPECTRA)
         acquisition = Acquisition.from_attrs(self.attrs)
         variable = next((name for name in CUBES if name in self.group), None)
-        self.cube = self.group[variable] if variable else None
+        self.cube: Any = self.group[variable] if variable else None
         intact = acquisition and self.cube is not None and self.cube.shape[1:] == acquisition.image_shape
         if acquisition is None or variable is None or not intact or "tile_status" not in self.group:
-            raise HyperftirError(f"{path}: not a whole image as `hyperftir convert` writes it. Open it with xarray.open_zarr.")
+            raise HyperftirError(
+                f"{path}: not a whole image as `hyperftir convert` writes it. Open it with xarray.open_zarr."
+            )
         self.acquisition, self.variable = acquisition, variable
         self.wavenumbers: Array = self.group["wavenumber"][...]
         self.tile_status, lost = _tile_status(path, self.group, variable)
@@ -122,7 +149,9 @@ class SpectraStore:
         lost_files = [shard_path(path, variable, *place).relative_to(path) for place in lost]
         lost_files += [] if (path / "wavenumber/c/0").is_file() else [Path("wavenumber/c/0")]
         if lost_files:
-            raise HyperftirError(f"{path}: has lost {listing(lost_files)}. Copy the store again, or convert it again.")
+            raise HyperftirError(
+                f"{path}: has lost {listing(lost_files)}. Copy the store again, or convert it again."
+            )
 
     @property
     def visible(self) -> list[VisibleImage]:
@@ -132,4 +161,6 @@ class SpectraStore:
         try:
             return np.asarray(self.cube[bands, rows, columns])
         except (ValueError, RuntimeError) as error:
-            raise HyperftirError(f"{self.path}: a chunk is damaged ({error}). Copy the store again, or convert it again.") from error
+            raise HyperftirError(
+                f"{self.path}: a chunk is damaged ({error}). Copy the store again, or convert it again."
+            ) from error

@@ -1,0 +1,60 @@
+"""Arrays as pictures and text that a page can hold."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from hyperftir._arrays import Array
+
+NO_DATA = (200, 203, 209)
+
+
+def packed(array: Array, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(array, dtype).data).decode()
+
+
+def palette(name: str) -> Array:
+    from matplotlib import colormaps
+
+    return np.asarray(colormaps[name](np.arange(256), bytes=True))[:, :3]
+
+
+def limits(values: Array, percent: float = 0.5) -> tuple[float, float]:
+    """A colour scale that a few hot pixels cannot flatten."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [percent, 100 - percent]).tolist() if known.size else (0.0, 1.0)
+    return low, high if high > low else low + max(abs(low) * 1e-3, 1e-9)
+
+
+def levels(values: Array, low: float, high: float) -> Array:
+    scaled = np.nan_to_num((values.astype(np.float64) - low) / (high - low))
+    return np.asarray(np.rint(255 * scaled.clip(0, 1)), np.uint8)
+
+
+def coloured(values: Array, low: float, high: float, colours: str) -> Array:
+    return np.where(
+        np.isnan(values)[..., None], np.uint8(NO_DATA), palette(colours)[levels(values, low, high)]
+    )
+
+
+def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
+    buffer = io.BytesIO()
+    image.save(buffer, kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def data_uri(pixels: Array, budget: int) -> str:
+    """Lossless if that fits in `budget` characters, and otherwise the best JPEG that does."""
+    image = Image.fromarray(pixels)
+    uri = _encoded(image, "png")
+    while len(uri) > budget:
+        for quality in (92, 80, 60):
+            if len(uri := _encoded(image, "jpeg", quality=quality)) <= budget:
+                return uri
+        image = image.resize(
+            (max(1, image.width * 3 // 4), max(1, image.height * 3 // 4)), Image.Resampling.BOX
+        )
+    return uri

@@ -1,0 +1,108 @@
+"""A cube of any size, reduced to what fits in a page."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._export.cube import BandStatistics, Cube
+
+MOST_IMAGES = 128
+_IMAGE_PIXELS = 384**2
+_SPECTRUM_VALUES = 1_100_000
+_MOST_BANDS = 4096
+_LONGEST_SIDE = 2048
+
+
+def binning_for(shape: tuple[int, ...], pixels: int = _IMAGE_PIXELS) -> int:
+    """The least binning that leaves at most so many pixels."""
+    factor = max(1, math.isqrt(math.prod(shape) // pixels), -(-max(shape) // _LONGEST_SIDE))
+    while math.prod(-(-size // factor) for size in shape) > pixels:
+        factor += 1
+    return factor
+
+
+class Binned:
+    """Planes averaged over squares of `factor` pixels, leaving out NaN, from blocks in any order."""
+
+    def __init__(self, planes: int, shape: tuple[int, ...], factor: int) -> None:
+        self.factor = factor
+        self._sum, self._count = np.zeros((2, planes, *(-(-size // factor) for size in shape)), np.float32)
+
+    def add(self, planes: Array | slice, rows: slice, columns: slice, block: Array) -> None:
+        known = np.isfinite(block)
+        edges = [
+            np.maximum(np.arange(-(span.start % self.factor), span.stop - span.start, self.factor), 0)
+            for span in (rows, columns)
+        ]
+        place = [slice(span.start // self.factor, -(-span.stop // self.factor)) for span in (rows, columns)]
+        for total, values in ((self._sum, np.where(known, block, 0)), (self._count, known)):
+            across = np.add.reduceat(values, edges[1], axis=2, dtype=np.float32)
+            total[planes, *place] += np.add.reduceat(across, edges[0], axis=1)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self._sum / np.where(self._count > 0, self._count, np.float32("nan")))
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """`image_bands` and `spectrum_bands` say which of the cube's bands each part holds."""
+
+    image_bands: Array
+    images: Binned
+    spectrum_bands: Array
+    spectra: Binned
+    statistics: BandStatistics
+
+
+def sample_spectra(cube: Cube) -> Array:
+    """(bands, pixels): one row from each of a few tiles, spread over the mosaic."""
+    acquisition = cube.store.acquisition
+    places = np.argwhere(cube.store.tile_status == 0)
+    rows = []
+    for number, index in enumerate(np.linspace(0, len(places) - 1, 12).round().astype(int)):
+        ys, xs = acquisition.region(*places[index].tolist())
+        y = ys.start + (5 * number + 3) * acquisition.tile_height // 12 % acquisition.tile_height
+        rows.append(
+            cube[slice(None), slice(y, y + 1), xs][
+                :, 0, :: 1 + acquisition.tile_width * cube.shape[0] // 2**19
+            ]
+        )
+    spectra = np.concatenate(rows, axis=1)
+    spectra = spectra[:, np.isfinite(spectra).any(axis=0)]
+    return np.nan_to_num(spectra) if spectra.size else np.zeros((cube.shape[0], 1), np.float32)
+
+
+def _image_bands(cube: Cube, sample: Array) -> Array:
+    """Evenly spread bands, and the mean spectrum's peaks, which even steps would miss."""
+    from scipy.signal import find_peaks
+
+    if cube.shape[0] <= MOST_IMAGES:
+        return np.arange(cube.shape[0])
+    sign = -1 if cube.variable in ("transmittance", "single_beam") else 1
+    peaks, found = find_peaks(sign * sample.mean(axis=1), prominence=0)
+    strongest = peaks[np.argsort(found["prominences"])[::-1][:24]]
+    return np.union1d(strongest, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - 24).round().astype(int))
+
+
+def reduce_cube(cube: Cube, sample: Array) -> Reduction:
+    """One pass over the whole cube."""
+    image_bands = _image_bands(cube, sample)
+    spectrum_bands = np.arange(0, cube.shape[0], -(-cube.shape[0] // _MOST_BANDS))
+    image = cube.shape[1:]
+    images = Binned(len(image_bands), image, binning_for(image))
+    spectra = Binned(
+        len(spectrum_bands),
+        image,
+        binning_for(image, min(_IMAGE_PIXELS // 4, _SPECTRUM_VALUES // len(spectrum_bands))),
+    )
+    statistics = BandStatistics(cube.shape[0])
+    for (bands, rows, columns), block in cube.blocks():
+        statistics.add(bands, block)
+        for binned, kept in ((images, image_bands), (spectra, spectrum_bands)):
+            planes = np.flatnonzero((kept >= bands.start) & (kept < bands.stop))
+            if planes.size:
+                binned.add(planes, rows, columns, block[kept[planes] - bands.start])
+    return Reduction(image_bands, images, spectrum_bands, spectra, statistics)
