@@ -25,7 +25,9 @@ def nominal_zpd(options: Options, stated: float, blocks: Callable[[], Iterable[A
         energy = burst_energy(block)
         if energy.any():
             return float(np.argmax(energy))
-    raise HyperftirError(f"{source}: has no live pixel in which to search for the ZPD. Check the data, or give --zpd INDEX.")
+    raise HyperftirError(
+        f"{source}: has no live pixel in which to search for the ZPD. Check the data, or give --zpd INDEX."
+    )
 
 
 def readable(tiles: Iterable[Tile]) -> Iterator[Array]:

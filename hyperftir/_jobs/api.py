@@ -78,12 +78,24 @@ def convert(
     measurement = open_measurement(source)
     with executor_for(workers, scheduler) as executor:
         if background is None or isinstance(background, str | os.PathLike):
-            run_job(plan_conversion(measurement, options, path), output, executor, strict=strict, overwrite=overwrite)
+            run_job(
+                plan_conversion(measurement, options, path),
+                output,
+                executor,
+                strict=strict,
+                overwrite=overwrite,
+            )
         else:
             from hyperftir._jobs.spilled import spilled
 
             with spilled(background, measurement, output) as tile:
-                run_job(plan_conversion(measurement, options, tile), output, executor, strict=strict, overwrite=overwrite)
+                run_job(
+                    plan_conversion(measurement, options, tile),
+                    output,
+                    executor,
+                    strict=strict,
+                    overwrite=overwrite,
+                )
     return output
 
 
@@ -112,6 +124,10 @@ def is_text(source: Path) -> bool:
 
 def check_agilent_usage(output: Path, laser_wavenumber: float | None, sampling: float | None) -> None:
     if laser_wavenumber is not None or sampling is not None:
-        raise UsageError("--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them.")
+        raise UsageError(
+            "--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them."
+        )
     if output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")):
-        raise UsageError(f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")
+        raise UsageError(
+            f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that."
+        )

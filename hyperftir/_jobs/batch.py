@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hyperftir._errors import HyperftirError, log
+from hyperftir._io.agilent_files import fold
+from hyperftir._io.labels import SPECTRA
 from hyperftir._io.measurement import report_faults
-from hyperftir._io.sources import locate, open_measurement
-from hyperftir._io.store_reading import store_attrs
+from hyperftir._io.sources import open_measurement
+from hyperftir._io.store_reading import store_attrs, store_content
 from hyperftir._jobs.discovery import Found
 from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.job import Job, plan_conversion
@@ -35,26 +37,35 @@ class Entry:
         log.error("%s", self.note, exc_info=None if expected else error)
 
 
-def plan_entry(found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool) -> Entry:
-    entry = Entry(found.source, found.output)
-    finished = None if overwrite else store_attrs(found.output)
+def planned(job: Job, output: Path, *, strict: bool, overwrite: bool) -> Entry:
+    check_output(output, job.content, job.inputs, overwrite)
+    faults = [fault.message for fault in job.measurement.faults.values()]
+    if strict:
+        report_faults(job.measurement.path, faults, strict=True)
+    done = len(finished_tiles(job, output))
+    left = job.least_bytes(len(job.measurement.tiles) - done)
+    return Entry(job.measurement.path, output, "planned", _tile_note(done, len(faults)), job, left)
+
+
+def plan_entry(
+    found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool
+) -> Entry:
+    entry = Entry(found.source, found.output, "skipped", "a background")
+    finished = store_attrs(found.output) if not overwrite and store_content(found.output) == SPECTRA else None
+    if found.is_background or (
+        background and fold(str(background.with_suffix(""))) == fold(str(found.source.with_suffix("")))
+    ):
+        return entry
     try:
-        if found.is_background or (background and found.source == locate(background)):
-            entry.state, entry.note = "skipped", "a background"
-            return entry
-        entry.job = job = plan_conversion(open_measurement(found.source), options, background)
-        if finished and finished["hyperftir_content"] == job.content:
-            entry.state, entry.note = "skipped", _finished_note(job, finished)
-            return entry
-        check_output(found.output, job.content, job.inputs, overwrite)
-        faults = [fault.message for fault in job.measurement.faults.values()]
-        if strict:
-            report_faults(found.source, faults, strict=True)
-        done = len(finished_tiles(job, found.output))
-        entry.bytes_left = job.least_bytes(len(job.measurement.tiles) - done)
-        entry.note = _tile_note(done, len(faults))
+        job = plan_conversion(open_measurement(found.source), options, background)
+        if not finished:
+            return planned(job, found.output, strict=strict, overwrite=overwrite)
+        entry.job, entry.note = job, _finished_note(job, finished)
     except Exception as error:
-        entry.fail(error)
+        if finished:  # its inputs may have been archived since
+            entry.note = "finished before"
+        else:
+            entry.fail(error)
     return entry
 
 
@@ -63,7 +74,9 @@ def _finished_note(job: Job, attrs: dict[str, object]) -> str:
     changed = [key for key, value in wanted.items() if attrs.get(key) != value]
     if job.background and Path(str(attrs.get("background"))).stem != job.background.path.stem:
         changed.append("background")
-    return f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
+    return (
+        f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
+    )
 
 
 def _tile_note(resumed: int, without_data: int) -> str:
@@ -82,6 +95,8 @@ def run_entry(
     assert entry.job is not None
     started = time.monotonic()
     with watch(entry.source.name) as progress:
-        outcome = run_job(entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress)
+        outcome = run_job(
+            entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress
+        )
     notes = f"{time.monotonic() - started:.1f} s", _tile_note(outcome.resumed, outcome.without_data)
     entry.state, entry.note = "converted", ", ".join(filter(None, notes))

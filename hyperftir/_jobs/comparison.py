@@ -36,15 +36,21 @@ class Comparison:
 def compare(source: PathLike, background: PathLike | None, tiles: int, backend: str) -> Comparison:
     measurement = open_measurement(source)
     if measurement.path.is_dir():
-        raise HyperftirError(f"{measurement.path}: a store holds none of the vendor's spectra. Give the original measurement.")
+        raise HyperftirError(
+            f"{measurement.path}: a store holds none of the vendor's spectra. Give the original measurement."
+        )
     vendor = open_agilent_spectra(measurement.path)
     said = vendor.acquisition.vendor_quantity
     if said.lower() not in _QUANTITIES:
-        raise HyperftirError(f"{vendor.path}: the vendor's spectra are {said!r}. Only absorbance and single beams can be compared.")
+        raise HyperftirError(
+            f"{vendor.path}: the vendor's spectra are {said!r}. Only absorbance and single beams can be compared."
+        )
     job = plan_conversion(measurement, Options(quantity=_QUANTITIES[said.lower()]), background)
     assert job.recipe is not None
     if job.recipe.bands != vendor.acquisition.vendor_bands:
-        raise HyperftirError(f"{vendor.path}: the vendor's bands reach beyond the interferogram's. Copy the header again.")
+        raise HyperftirError(
+            f"{vendor.path}: the vendor's bands reach beyond the interferogram's. Copy the header again."
+        )
     plan = plan_for(job.recipe)
     backend = choose(backend, plan)
     reference = job.background.reference(job.recipe, backend) if job.background else Reference()
@@ -67,14 +73,23 @@ def compare(source: PathLike, background: PathLike | None, tiles: int, backend: 
         difference[~both] = 0
         by_band = difference.max(axis=(1, 2))
         if by_band.max() >= result.largest:
-            result = replace(result, largest=float(by_band.max()), largest_at=float(job.recipe.wavenumbers[by_band.argmax()]))
+            result = replace(
+                result,
+                largest=float(by_band.max()),
+                largest_at=float(job.recipe.wavenumbers[by_band.argmax()]),
+            )
         result = replace(
             result,
             tiles=result.tiles + 1,
             values=result.values + int(both.sum()),
-            largest_where_clear=max(result.largest_where_clear, float(difference.max(where=theirs < CLEAR if ratio else True, initial=0))),
+            largest_where_clear=max(
+                result.largest_where_clear,
+                float(difference.max(where=theirs < CLEAR if ratio else True, initial=0)),
+            ),
             only_one_has=result.only_one_has + int((np.isfinite(ours) != np.isfinite(theirs)).sum()),
         )
     if not result.values:
-        raise HyperftirError(f"{measurement.path}: no tile has both interferograms and the vendor's spectra. Copy the files again.")
+        raise HyperftirError(
+            f"{measurement.path}: no tile has both interferograms and the vendor's spectra. Copy the files again."
+        )
     return replace(result, typical=float(np.median(np.concatenate(samples))))

@@ -77,7 +77,9 @@ class JobQueue:
         if self.system == "lsf" and self.walltime and self.walltime.count(":") == 2:
             settings["walltime"] = self.walltime.rpartition(":")[0]  # LSF takes hours and minutes
         if self.gpus and self.system == "pbs":
-            settings["resource_spec"] = f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
+            settings["resource_spec"] = (
+                f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
+            )
         elif self.gpus:
             directives.append(SYSTEMS[self.system][2].format(self.gpus))
         return settings
@@ -110,13 +112,17 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
         raise needs_cluster_extra() from None
     name, command, _ = SYSTEMS[queue.system]
     if shutil.which(command) is None:
-        raise HyperftirError(f"--cluster {queue.system}: {command} is not on the PATH. Run this on the cluster's login node.")
+        raise HyperftirError(
+            f"--cluster {queue.system}: {command} is not on the PATH. Run this on the cluster's login node."
+        )
     # Workers must reach the scheduler, but nobody else needs its web pages.
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     try:
         cluster = getattr(dask_jobqueue, name)(scheduler_options=scheduler, **queue.settings())
     except (OSError, ValueError, RuntimeError) as error:
-        raise HyperftirError(f"--cluster {queue.system}: cannot start ({error}). Check the cluster options.") from error
+        raise HyperftirError(
+            f"--cluster {queue.system}: cannot start ({error}). Check the cluster options."
+        ) from error
     with cluster, Client(cluster, set_as_default=False) as client:
         if queue.gpus:
             client.register_plugin(_one_gpu_each(queue.gpus))
@@ -125,7 +131,9 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
             cluster.sync(cluster._correct_state)  # scale() alone would only log a refusal, and wait for ever
         except RuntimeError as error:
             said = " ".join(str(error).rpartition("stderr:")[2].split())
-            raise HyperftirError(f"{command} refused the job: {said}. Check --queue, --account and --walltime.") from error
+            raise HyperftirError(
+                f"{command} refused the job: {said}. Check --queue, --account and --walltime."
+            ) from error
         # Keeps the number of jobs up when some reach their wall time
         cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
         log.info("Submitted %d job(s) with %s. Work starts when the first one does.", queue.jobs, command)

@@ -59,7 +59,13 @@ def finished_tiles(job: Job, output: Path) -> set[Place]:
 
 
 def run_job(
-    job: Job, output: Path, executor: Executor, *, strict: bool, overwrite: bool, progress: Progress | None = None
+    job: Job,
+    output: Path,
+    executor: Executor,
+    *,
+    strict: bool,
+    overwrite: bool,
+    progress: Progress | None = None,
 ) -> Outcome:
     measurement, partial = job.measurement, Partial(output)
     report_faults(measurement.path, [fault.message for fault in measurement.faults.values()], strict=strict)
@@ -93,7 +99,9 @@ def run_job(
             if progress:
                 progress(resumed, total)
             if left:
-                executor.run(TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done)
+                executor.run(
+                    TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done
+                )
             if not done:
                 raise HyperftirError(f"{measurement.path}: no tile could be read. Copy the files again.")
             if changed := differences({"settings": {}, "stamps": stamps}, {}, _stamps(job)):
@@ -111,7 +119,9 @@ def _stamps(job: Job) -> dict[str, list[int]]:
     return {str(tile.path): stamp(tile.path) for tile in tiles if tile.path.exists()}
 
 
-def _continuation(job: Job, partial: Partial, attrs: dict[str, Any], stamps: dict[str, list[int]], overwrite: bool) -> str | None:
+def _continuation(
+    job: Job, partial: Partial, attrs: dict[str, Any], stamps: dict[str, list[int]], overwrite: bool
+) -> str | None:
     """The work folder of an earlier run of this very job, if there is one."""
     manifest = partial.manifest()
     if manifest is None:
@@ -121,17 +131,30 @@ def _continuation(job: Job, partial: Partial, attrs: dict[str, Any], stamps: dic
         return None
     for place, tile in job.measurement.tiles.items():
         name = str(tile.path)
-        if manifest["stamps"].get(name) != stamps.get(name) and (record := read_record(work, place)) and record.damage:
+        if (
+            manifest["stamps"].get(name) != stamps.get(name)
+            and (record := read_record(work, place))
+            and record.damage
+        ):
             manifest["stamps"].pop(name, None)  # a damaged tile has been copied again
     cause = differences(manifest, attrs, stamps)
     if cause and not overwrite:
-        raise HyperftirError(f"{partial.path}: {cause}. Run the first command again to go on, or add --overwrite to start afresh.")
+        raise HyperftirError(
+            f"{partial.path}: {cause}. Run the first command again to go on, or add --overwrite to start afresh."
+        )
     if cause:
         log.info("Starting afresh, as %s %s.", partial.path, cause)
     return None if cause else work.name
 
 
-def _describe(job: Job, store: Path, attrs: dict[str, Any], faults: dict[Place, Fault], maps: tuple[str, ...], work: Path) -> None:
+def _describe(
+    job: Job,
+    store: Path,
+    attrs: dict[str, Any],
+    faults: dict[Place, Fault],
+    maps: tuple[str, ...],
+    work: Path,
+) -> None:
     """Write everything but the cube's shards."""
     from hyperftir._io.store_writing import StoreWriter
 
@@ -142,7 +165,9 @@ def _describe(job: Job, store: Path, attrs: dict[str, Any], faults: dict[Place, 
     writer.visible(visible_images(job.measurement))
     if job.recipe:
         arrays = [writer.map(name) for name in maps]
-        down, across = (chunk // side for chunk, side in zip(arrays[0].chunks, acquisition.tile_shape, strict=True))
+        down, across = (
+            chunk // side for chunk, side in zip(arrays[0].chunks, acquisition.tile_shape, strict=True)
+        )
         centres: list[float] = []
         for rows in spans(0, acquisition.tiles_down, down):
             for columns in spans(0, acquisition.tiles_across, across):
@@ -154,11 +179,21 @@ def _describe(job: Job, store: Path, attrs: dict[str, Any], faults: dict[Place, 
     writer.consolidate()
 
 
-def _map_block(job: Job, work: Path, faults: dict[Place, Fault], rows: slice, columns: slice, count: int, centres: list[float]) -> Array:
+def _map_block(
+    job: Job,
+    work: Path,
+    faults: dict[Place, Fault],
+    rows: slice,
+    columns: slice,
+    count: int,
+    centres: list[float],
+) -> Array:
     """The maps of a block of tiles. Each tile's median ZPD is added to `centres`."""
     acquisition = job.measurement.acquisition
     grid = rows.stop - rows.start, columns.stop - columns.start
-    block = np.full((count, grid[0] * acquisition.tile_height, grid[1] * acquisition.tile_width), np.nan, np.float32)
+    block = np.full(
+        (count, grid[0] * acquisition.tile_height, grid[1] * acquisition.tile_width), np.nan, np.float32
+    )
     for row, column in np.ndindex(grid):
         place = rows.start + row, columns.start + column
         if place not in faults:

@@ -10,7 +10,7 @@ from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._io.atomic import refuse_to_replace, replacing, writing
 from hyperftir._io.labels import SPECTRA
 from hyperftir._io.store_writing import consolidate
-from hyperftir._io.text import read_text
+from hyperftir._io.text import read_text, write_columns
 from hyperftir._jobs.partial import check_output
 from hyperftir._labelled.spectra import spectra_from
 from hyperftir._labelled.traces import traces_of
@@ -31,11 +31,15 @@ def convert_text(
     if output.suffix.lower() not in (".csv", ".zarr"):
         raise UsageError(f"{output}: a single spectrum is written as .csv or .zarr. Change the extension.")
     if background is None and (options.quantity in RATIOS or options.phase == "stored"):
-        raise HyperftirError(f"{source}: needs a background. Give one with -b, or use --quantity single-beam.")
+        raise HyperftirError(
+            f"{source}: needs a background. Give one with -b, or use --quantity single-beam."
+        )
     inputs = [source, *([background] if background else [])]
     if output.suffix.lower() == ".zarr":
         check_output(output, SPECTRA, inputs, overwrite)
-    elif output.is_dir() or any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
+    elif output.is_dir() or any(
+        output.exists() and path.exists() and output.samefile(path) for path in inputs
+    ):
         raise HyperftirError(f"{output}: is an input or a folder. Choose another output.")
     else:
         refuse_to_replace(output, overwrite)
@@ -47,10 +51,14 @@ def convert_text(
 
     # Text has no header to state the ZPD.
     options = replace(options, zpd="search") if options.zpd == "header" else options
-    spectra = spectra_from(traces_of(opened(source), "sample"), opened(background) if background else None, options)
+    spectra = spectra_from(
+        traces_of(opened(source), "sample"), opened(background) if background else None, options
+    )
     values = next(iter(spectra.values()))
     if values.isnull().all():
-        raise HyperftirError(f"{source}: it, or its background, is constant and has no spectrum. Check the files.")
+        raise HyperftirError(
+            f"{source}: it, or its background, is constant and has no spectrum. Check the files."
+        )
     with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         with replacing(output) as temporary:
@@ -58,6 +66,10 @@ def convert_text(
                 spectra.to_zarr(temporary, zarr_format=3, consolidated=False)
                 consolidate(temporary)
             else:
-                parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {values.name: values}
-                table = np.column_stack([spectra.wavenumber, *parts.values()])
-                np.savetxt(temporary, table, "%.9g", ",", header=",".join(["wavenumber", *map(str, parts)]), comments="")
+                parts = (
+                    {"real": values.real, "imaginary": values.imag}
+                    if values.dtype.kind == "c"
+                    else {values.name: values}
+                )
+                columns = {"wavenumber": spectra.wavenumber, **parts}
+                write_columns(temporary, {str(name): column.values for name, column in columns.items()})

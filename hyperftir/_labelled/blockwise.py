@@ -65,14 +65,20 @@ def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Refer
     return reference if fits else reference.map(fit)
 
 
-def _spectra_block(recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference) -> Spectra:
+def _spectra_block(
+    recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference
+) -> Spectra:
     shape = block.shape[1:]
     fitted = [_fitted(part, pick, shape) for part, pick in zip(parts, picks, strict=True)]
     reference = fitted[0] if fitted else Reference()
     if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
         reference = Reference(reference.single_beam, None, fitted[1].phase)
     spectra = transform(backend, plan_for(recipe), _as_image(_as_float32(block, recipe)), reference)
-    return Spectra(spectra.values.reshape(recipe.bands, *shape), spectra.zpd.reshape(shape), spectra.centreburst.reshape(shape))
+    return Spectra(
+        spectra.values.reshape(recipe.bands, *shape),
+        spectra.zpd.reshape(shape),
+        spectra.centreburst.reshape(shape),
+    )
 
 
 def _detector_picks(part: xr.DataArray, sample: xr.DataArray, dim: str) -> Array | None:
@@ -90,7 +96,9 @@ def _detector_picks(part: xr.DataArray, sample: xr.DataArray, dim: str) -> Array
     if len(np.unique(theirs)) < len(theirs):
         return None
     if not np.isin(wanted, theirs).all():
-        raise HyperftirError(f"The background lacks some of the sample's detector pixels along {dim}. Give the whole tile.")
+        raise HyperftirError(
+            f"The background lacks some of the sample's detector pixels along {dim}. Give the whole tile."
+        )
     order = np.argsort(theirs)
     return np.asarray(order[np.searchsorted(theirs, wanted, sorter=order)])
 
@@ -112,7 +120,11 @@ def _align(part: xr.DataArray, sample: xr.DataArray) -> tuple[xr.Variable, dict[
                 f"The background does not broadcast: it has {part.sizes[dim]} values along {dim}, and the sample "
                 f"{sample.sizes.get(dim, 'none')}. Select or average along {dim} first."
             )
-        if dim in part.indexes and dim in sample.indexes and not part.indexes[dim].equals(sample.indexes[dim]):
+        if (
+            dim in part.indexes
+            and dim in sample.indexes
+            and not part.indexes[dim].equals(sample.indexes[dim])
+        ):
             raise HyperftirError(
                 f"The background's {dim} coordinate differs from the sample's. To pair them by position, "
                 f"use background.drop_vars({dim!r})."
@@ -146,19 +158,31 @@ def _lazy(
     from dask.highlevelgraph import HighLevelGraph
 
     dims = sample.dims[1:]
-    data = (sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1}) if sample.chunks is None else sample.chunk(opd=-1)).data
+    data = (
+        sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1})
+        if sample.chunks is None
+        else sample.chunk(opd=-1)
+    ).data
     arrays = []
     for variable, picks in aligned:
         shared = [dim in picks or variable.sizes[dim] == 1 for dim in dims]
         chunks = [-1 if whole else sizes for whole, sizes in zip(shared, data.chunks[1:], strict=True)]
         arrays.append(variable.chunk(dict(zip(variable.dims, [-1, *chunks], strict=True))).data)
-    token = tokenize(repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers])
+    token = tokenize(
+        repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers]
+    )
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
 
     def picks_for(index: tuple[int, ...], variable: xr.Variable, picks: dict[Hashable, Array]) -> Picks:
-        found = [picks[dim][e[i] : e[i + 1]] if dim in picks else None for dim, e, i in zip(dims, edges, index, strict=True)]
+        found = [
+            picks[dim][e[i] : e[i + 1]] if dim in picks else None
+            for dim, e, i in zip(dims, edges, index, strict=True)
+        ]
         sizes = variable.shape[1:]
-        return tuple(None if pick is None or np.array_equal(pick, np.arange(n)) else pick for pick, n in zip(found, sizes, strict=True))
+        return tuple(
+            None if pick is None or np.array_equal(pick, np.arange(n)) else pick
+            for pick, n in zip(found, sizes, strict=True)
+        )
 
     tasks: dict[Any, tuple[Callable[..., Any], *tuple[Any, ...]]] = {}
     blocks = list(np.ndindex(*data.numblocks[1:]))
@@ -174,8 +198,16 @@ def _lazy(
 
     def output(field: int, bands: tuple[int, ...], dtype: Any) -> Any:
         name, lead = f"{Spectra._fields[field]}-{token}", (0,) * len(bands)
-        layer = {(name, *lead, *index): (getitem, (f"transform-{token}", 0, *index), field) for index in blocks}
-        layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}})
-        return da.Array(layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta)
+        layer = {
+            (name, *lead, *index): (getitem, (f"transform-{token}", 0, *index), field) for index in blocks
+        }
+        layers = HighLevelGraph(
+            {**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}}
+        )
+        return da.Array(
+            layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta
+        )
 
-    return Spectra(output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32))
+    return Spectra(
+        output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32)
+    )

@@ -58,11 +58,15 @@ def _interferograms(measurement: Measurement, strict: bool, chunked: bool) -> xr
 def _vendor_spectra(path: PathLike, strict: bool, chunked: bool) -> xr.Dataset:
     header = locate(path)
     if header.is_dir():
-        raise HyperftirError(f"{header}: a store holds none of the vendor's spectra. Give the original measurement.")
+        raise HyperftirError(
+            f"{header}: a store holds none of the vendor's spectra. Give the original measurement."
+        )
     measurement = open_agilent_spectra(header)
     quantity = measurement.acquisition.vendor_quantity
     variable = _VENDOR_VARIABLES.get(quantity.lower(), "spectrum")
-    dataset = _dataset(measurement, variable, "wavenumber", measurement.acquisition.vendor_wavenumbers, strict, chunked)
+    dataset = _dataset(
+        measurement, variable, "wavenumber", measurement.acquisition.vendor_wavenumbers, strict, chunked
+    )
     # The vendor's scale for other quantities (a fraction or a percentage) is unknown, so no unit is claimed.
     if variable not in ("absorbance", "single_beam"):
         dataset[variable].attrs = {"long_name": quantity}
@@ -116,13 +120,18 @@ class _Mosaic(BackendArray):
         return da.Array(graph, name, self.tile_shape, shape=self.shape, meta=np.empty((0, 0, 0), self.dtype))
 
 
-def _dataset(measurement: Measurement, variable: str, axis: str, values: Array, strict: bool, chunked: bool) -> xr.Dataset:
+def _dataset(
+    measurement: Measurement, variable: str, axis: str, values: Array, strict: bool, chunked: bool
+) -> xr.Dataset:
     report_faults(measurement.path, [fault.message for fault in measurement.faults.values()], strict=strict)
     acquisition, dims = measurement.acquisition, (axis, "y", "x")
     mosaic = _Mosaic(measurement, len(values), strict)
     data = mosaic.as_dask() if chunked else indexing.LazilyIndexedArray(mosaic)
     encoding = {"preferred_chunks": dict(zip(dims, mosaic.tile_shape, strict=True))}
-    coords = {name: (name, centres, ATTRS[name]) for name, centres in {axis: values, **pixel_centres(acquisition)}.items()}
+    coords = {
+        name: (name, centres, ATTRS[name])
+        for name, centres in {axis: values, **pixel_centres(acquisition)}.items()
+    }
     for dim, side, size in zip("yx", acquisition.tile_shape, acquisition.image_shape, strict=True):
         coords[DETECTOR[dim]] = (dim, np.arange(size, dtype=np.int32) % side, {})
     attrs = {**acquisition.attrs(), "source": str(measurement.path)}

@@ -9,7 +9,13 @@ import xarray as xr
 
 from hyperftir._backends.blocks import is_on_device
 from hyperftir._backends.selection import choose
-from hyperftir._background import WAY_OUT, check_geometry, check_vendor_recipe, open_background, wants_background
+from hyperftir._background import (
+    WAY_OUT,
+    check_geometry,
+    check_vendor_recipe,
+    open_background,
+    wants_background,
+)
 from hyperftir._errors import HyperftirError, UsageError, warn
 from hyperftir._io.acquisition import Acquisition
 from hyperftir._io.labels import ATTRS
@@ -97,7 +103,10 @@ def to_spectra(
 
 
 def spectra_from(
-    sample: Traces, background: Labelled | PathLike | None, options: Options, stored_phase: Labelled | None = None
+    sample: Traces,
+    background: Labelled | PathLike | None,
+    options: Options,
+    stored_phase: Labelled | None = None,
 ) -> xr.Dataset:
     if stored_phase is not None and options.quantity not in RATIOS:
         if background is not None or options.phase_resolution is not None:
@@ -105,7 +114,9 @@ def spectra_from(
         given = None
     else:
         given = _background(sample, background) if wants_background(options, background is not None) else None
-    traces = _background_traces(sample, given) if given is not None and "wavenumber" not in given.dims else None
+    traces = (
+        _background_traces(sample, given) if given is not None and "wavenumber" not in given.dims else None
+    )
 
     zpd = nominal_zpd(options, sample.sampling.zpd, sample.probes, sample.name)
     recipe = resolve(
@@ -113,13 +124,17 @@ def spectra_from(
         sample.sampling._replace(zpd=zpd),
         source=sample.name,
         acquisition=sample.acquisition,
-        background_zpd=nominal_zpd(options, traces.sampling.zpd, traces.probes, traces.name) if traces else None,
+        background_zpd=nominal_zpd(options, traces.sampling.zpd, traces.probes, traces.name)
+        if traces
+        else None,
     )
     parts = []
     if traces:
         parts.append(Part("interferogram", traces.array))
     elif given is not None:
-        parts.append(_single_beam(given, recipe, needs_phase=recipe.phase == "stored" and stored_phase is None))
+        parts.append(
+            _single_beam(given, recipe, needs_phase=recipe.phase == "stored" and stored_phase is None)
+        )
     if stored_phase is not None:
         parts.append(Part("phase", _on_bands(stored_phase, "phase", recipe, "stored phase")))
 
@@ -146,12 +161,16 @@ def _background(sample: Traces, given: Labelled | PathLike | None) -> Labelled:
         return given if isinstance(given, Labelled) else only_variable(given, "", "opd", "background")
     if sample.acquisition is None or "source" not in sample.attrs:
         if given is None:
-            raise HyperftirError(f"{sample.name} needs a background. Pass one, or ask for quantity='single-beam'.")
+            raise HyperftirError(
+                f"{sample.name} needs a background. Pass one, or ask for quantity='single-beam'."
+            )
         return open_interferograms(given, strict=True)
     found = open_background(given, Path(sample.name), sample.acquisition)
     theirs = found.acquisition
     axis = {"wavenumber": theirs.vendor_wavenumbers} if found.is_single_beam else {"opd": theirs.opd}
-    detector = {DETECTOR[dim]: (dim, np.arange(side)) for dim, side in zip("yx", theirs.tile_shape, strict=True)}
+    detector = {
+        DETECTOR[dim]: (dim, np.arange(side)) for dim, side in zip("yx", theirs.tile_shape, strict=True)
+    }
     attrs = {**theirs.attrs(), "source": str(found.path), "vendor_quantity": "Response"}
     if sample.array.chunks is None:
         data = found.read()
@@ -180,11 +199,15 @@ def _single_beam(given: Labelled, recipe: Recipe, needs_phase: bool) -> Part:
     name = str(given.attrs.get("source", "The background"))
     array = only_variable(given, "single_beam", "wavenumber", "background")
     if needs_phase or array.name in ("absorbance", "transmittance", "phase") or array.dtype.kind == "c":
-        raise HyperftirError(f"{name}: {array.name or 'a spectrum'} cannot serve as this background. Give its interferograms.")
+        raise HyperftirError(
+            f"{name}: {array.name or 'a spectrum'} cannot serve as this background. Give its interferograms."
+        )
     if "preset" in given.attrs:
         ours = recipe.attrs()
         if changed := [key for key in _LINE_SHAPE if given.attrs.get(key) != ours[key]]:
-            raise HyperftirError(f"{name}: its single beam was made with another {changed[0]}. Give its interferograms.")
+            raise HyperftirError(
+                f"{name}: its single beam was made with another {changed[0]}. Give its interferograms."
+            )
     elif acquisition := Acquisition.from_attrs(given.attrs):
         check_vendor_recipe(name, acquisition, recipe)
     return Part("single_beam", _on_bands(given, "single_beam", recipe, "background"))
@@ -197,4 +220,6 @@ def _on_bands(given: Labelled, preferred: str, recipe: Recipe, role: str) -> xr.
         tolerance = 0.01 / (recipe.fft_length * recipe.opd_step)
         return array.sel(wavenumber=recipe.wavenumbers, method="nearest", tolerance=tolerance)
     except KeyError:
-        raise HyperftirError(f"The {role} lacks some of the result's bands. Make it with the same range and zero filling.") from None
+        raise HyperftirError(
+            f"The {role} lacks some of the result's bands. Make it with the same range and zero filling."
+        ) from None

@@ -41,12 +41,16 @@ def only_variable(data: xr.Dataset | xr.DataArray, preferred: str, dim: str, rol
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise HyperftirError(f"The {role} must be an xarray Dataset or DataArray, not {type(data).__name__}.")
     if dim not in data.dims or dim not in data.coords:
-        raise HyperftirError(f"The {role} has no {dim} dimension with a coordinate. Its dimensions are {tuple(data.dims)}.")
+        raise HyperftirError(
+            f"The {role} has no {dim} dimension with a coordinate. Its dimensions are {tuple(data.dims)}."
+        )
     if isinstance(data, xr.DataArray):
         return data
     names = [preferred] if preferred in data else [name for name, array in data.items() if dim in array.dims]
     if len(names) != 1:
-        raise HyperftirError(f"The {role} has {len(names)} variables along {dim}: {names}. Pass one as a DataArray.")
+        raise HyperftirError(
+            f"The {role} has {len(names)} variables along {dim}: {names}. Pass one as a DataArray."
+        )
     return data[names[0]]
 
 
@@ -63,12 +67,16 @@ def traces_of(data: xr.Dataset | xr.DataArray, role: str) -> Traces:
         raise HyperftirError(f"{name}: opd is in {unit!r}. Give it in cm.")
     opd = np.asarray(array.opd, np.float64) * _CENTIMETRES[unit]
     if not 2 <= len(opd) <= MAX_POINTS:
-        raise HyperftirError(f"{name}: has {len(opd)} points along opd, beyond the limits of 2 to {MAX_POINTS}.")
+        raise HyperftirError(
+            f"{name}: has {len(opd)} points along opd, beyond the limits of 2 to {MAX_POINTS}."
+        )
     if opd[-1] < opd[0]:
         array, opd = array.isel(opd=slice(None, None, -1)), opd[::-1]
     step = (opd[-1] - opd[0]) / (len(opd) - 1)
     if not np.all(np.abs(opd - np.linspace(opd[0], opd[-1], len(opd))) < 0.05 * step):
-        raise HyperftirError(f"{name}: opd is not evenly spaced. Interpolate the interferograms onto an even axis first.")
+        raise HyperftirError(
+            f"{name}: opd is not evenly spaced. Interpolate the interferograms onto an even axis first."
+        )
 
     acquisition = Acquisition.from_attrs(attrs)
     if acquisition and abs(step / acquisition.opd_step - 1) < 1e-9:

@@ -39,7 +39,9 @@ def same_axes() -> Iterator[None]:
         with xr.set_options(arithmetic_join="exact"):
             yield
     except xr.AlignmentError as error:
-        raise HyperftirError(f"The arrays' coordinates differ. Use radiometry.resample first. ({error})") from error
+        raise HyperftirError(
+            f"The arrays' coordinates differ. Use radiometry.resample first. ({error})"
+        ) from error
 
 
 def quotient(top: Field, bottom: Field) -> xr.DataArray:
@@ -67,7 +69,12 @@ def even_step(spectrum: xr.DataArray) -> float:
 
 
 def along_wavenumber(
-    function: Callable[..., Array], spectrum: xr.DataArray, *others: Field, dim: str, axis: Array, dtype: Any = None
+    function: Callable[..., Array],
+    spectrum: xr.DataArray,
+    *others: Field,
+    dim: str,
+    axis: Array,
+    dtype: Any = None,
 ) -> xr.DataArray:
     """Apply a function of the last axis to each spectrum. The result lies along `dim`, which comes first."""
     kind = dtype or np.result_type(spectrum.dtype, np.float32)
@@ -83,4 +90,9 @@ def along_wavenumber(
         dask_gufunc_kwargs={"output_sizes": {"_new": len(axis)}, "allow_rechunk": True},
         keep_attrs=True,
     )
-    return result.rename(_new=dim).assign_coords({dim: (dim, axis, ATTRS[dim])}).transpose(dim, ...).rename(spectrum.name)
+    return (
+        result.rename(_new=dim)
+        .assign_coords({dim: (dim, axis, ATTRS[dim])})
+        .transpose(dim, ...)
+        .rename(spectrum.name)
+    )

@@ -12,7 +12,9 @@ _C1 = 2 * constants.h * constants.c**2 * 1e4
 _C2 = constants.h * constants.c / constants.k * 1e2
 
 
-def planck_radiance(wavenumber: xr.DataArray | ArrayLike, temperature: Field, *, emissivity: Field = 1.0) -> xr.DataArray:
+def planck_radiance(
+    wavenumber: xr.DataArray | ArrayLike, temperature: Field, *, emissivity: Field = 1.0
+) -> xr.DataArray:
     """The radiance of a black, grey or spectral body: ε C1 ν³ / (exp(C2 ν / T) - 1), and 0 at ν = 0.
 
     >>> f"{float(planck_radiance(1000, 300)):.4g}"
@@ -20,7 +22,9 @@ def planck_radiance(wavenumber: xr.DataArray | ArrayLike, temperature: Field, *,
     """
     nu, kelvin = as_wavenumber(wavenumber), xr.DataArray(temperature)
     if (kelvin.chunks is None and (kelvin <= 0).any()) or (nu < 0).any():
-        raise HyperftirError("Temperatures must be in kelvin (°C + 273.15), and wavenumbers must not be negative.")
+        raise HyperftirError(
+            "Temperatures must be in kelvin (°C + 273.15), and wavenumbers must not be negative."
+        )
     with same_axes():
         x = -_C2 * nu.where(nu > 0, 1) / kelvin.where(kelvin > 0)
         # Written with exp(-x), which cannot overflow
@@ -34,7 +38,9 @@ def brightness_temperature(radiance: xr.DataArray) -> xr.DataArray:
     300.0
     """
     nu = radiance.wavenumber.where(radiance.wavenumber > 0)
-    return labelled(_C2 * nu / np.log1p(_C1 * nu**3 / radiance.where(radiance > 0)), "brightness_temperature", "K")
+    return labelled(
+        _C2 * nu / np.log1p(_C1 * nu**3 / radiance.where(radiance > 0)), "brightness_temperature", "K"
+    )
 
 
 def cloud_transmittance(absorptivity: xr.DataArray, column: Field = 1.0) -> xr.DataArray:

@@ -63,7 +63,9 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     check_positive("resolution", resolution)
     step, count = even_step(spectrum), spectrum.sizes["wavenumber"]
     if resolution < step:
-        raise HyperftirError(f"A resolution of {resolution:g} cm-1 is finer than the spectrum's step of {step:g}.")
+        raise HyperftirError(
+            f"A resolution of {resolution:g} cm-1 is finer than the spectrum's step of {step:g}."
+        )
     # A cosine transform mirrors the spectrum at both ends, so that neither end leaks into the other.
     opd = np.arange(count) / (2 * (count - 1) * step)
     if line_shape == "average":
@@ -75,12 +77,20 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     else:
         window = windows.apodization(line_shape, opd * resolution)
     return along_wavenumber(
-        lambda values: fft.idct(fft.dct(values, 1) * window, 1), spectrum, dim="wavenumber", axis=axis_of(spectrum)
+        lambda values: fft.idct(fft.dct(values, 1) * window, 1),
+        spectrum,
+        dim="wavenumber",
+        axis=axis_of(spectrum),
     )
 
 
 def fourier_filter(
-    spectrum: xr.DataArray, *, width: float, centre: float = 0.0, shape: str = "gaussian", apodization: str | None = None
+    spectrum: xr.DataArray,
+    *,
+    width: float,
+    centre: float = 0.0,
+    shape: str = "gaussian",
+    apodization: str | None = None,
 ) -> xr.DataArray:
     """Keep the ripples of a spectrum whose frequency lies in a band.
 

@@ -64,7 +64,9 @@ def _method(steps: dict[str, dict[str, object]]) -> Group:
 def _series(step: float, first: int, count: int, x_label: str, y_label: str) -> Group:
     return {
         "Data": {"1.00": [struct.pack("<d", step), *_int(first, count), bytes(8 * count)]},
-        "Parms": {"1.00": [*_int(20300, 20312), *_text(x_label), *_text(y_label), *_int(20402, 20502, 20602)]},
+        "Parms": {
+            "1.00": [*_int(20300, 20312), *_text(x_label), *_text(y_label), *_int(20402, 20502, 20602)]
+        },
     }
 
 
@@ -90,7 +92,11 @@ def header_group(geometry: Geometry, background: str | None) -> Group:
         settings |= {"MosaicExtentX": geometry.grid[1], "MosaicExtentY": geometry.grid[0]}
     history: dict[str, dict[str, object]] = {
         "Average Subtract": {"Mean": ""},
-        "Compute": {"Zero Filling Factor": "Auto", "Phase Correction": "Auto", "Apodization Type": "Blackman Harris 4 Term"},
+        "Compute": {
+            "Zero Filling Factor": "Auto",
+            "Phase Correction": "Auto",
+            "Apodization Type": "Blackman Harris 4 Term",
+        },
         "Truncate": {"Region": f"{high:g}, {low:g} Wavenumber"},
     }
     if background:
@@ -101,7 +107,10 @@ def header_group(geometry: Geometry, background: str | None) -> Group:
         "Visible Pixel Size": (0, {"1.00": [struct.pack("<d", 0.5)]}),
         "FPA Pixel Size": (0, {"1.00": [struct.pack("<d", DETECTOR_PITCH)]}),
         "Time": (2, {"1.00": [struct.pack("<q", 1577880000)]}),
-        "Interferogram": (7, _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts")),
+        "Interferogram": (
+            7,
+            _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts"),
+        ),
         # Keeps the stream out of the mini stream, however few the points
         "Notes": (1, {"1.00": _text(" " * 2048)}),
     }

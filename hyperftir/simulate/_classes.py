@@ -4,7 +4,12 @@ import numpy as np
 import xarray as xr
 
 from hyperftir._errors import HyperftirError
-from hyperftir.radiometry import cloud_transmittance, planck_radiance, scene_radiance, single_beam_from_radiance
+from hyperftir.radiometry import (
+    cloud_transmittance,
+    planck_radiance,
+    scene_radiance,
+    single_beam_from_radiance,
+)
 from hyperftir.radiometry._labels import Field, same_axes
 from hyperftir.simulate._interferogram import add_noise
 
@@ -50,13 +55,18 @@ def four_class_dataset(
         "background_temperature": drawn(background_temperature),
     }
     with same_axes():
-        cloud = cloud_transmittance(analyte * truth["analyte_column"] + interferent * truth["interferent_column"])
+        cloud = cloud_transmittance(
+            analyte * truth["analyte_column"] + interferent * truth["interferent_column"]
+        )
     behind = planck_radiance(analyte.wavenumber, truth["background_temperature"], emissivity=emissivity)
     radiance = scene_radiance(behind, cloud, truth["cloud_temperature"], atmosphere=atmosphere)
     if snr is not None:
         radiance = add_noise(radiance, snr=snr, seed=seed)
     return xr.Dataset(
-        {"radiance": radiance, "single_beam": single_beam_from_radiance(radiance, responsivity, self_emission)},
+        {
+            "radiance": radiance,
+            "single_beam": single_beam_from_radiance(radiance, responsivity, self_emission),
+        },
         {"label": ("sample", np.repeat(list(_CLASSES), per_class)), **truth},
         {"seed": seed},
     )

@@ -60,7 +60,9 @@ def interferogram_from_spectrum(
     def on_grid(array: xr.DataArray) -> xr.DataArray:
         if len(axis) == len(grid) and np.allclose(axis, grid):
             return array.assign_coords(wavenumber=grid)
-        return resample(array, grid).where(lambda new: (new.wavenumber >= axis.min()) & (new.wavenumber <= axis.max()), 0)
+        return resample(array, grid).where(
+            lambda new: (new.wavenumber >= axis.min()) & (new.wavenumber <= axis.max()), 0
+        )
 
     def inverse(values: Array, shift: Array) -> Array:
         delay = np.exp(-1j * np.pi * (before + np.asarray(shift)[..., None]) * np.arange(bins + 1) / bins)
@@ -82,7 +84,9 @@ def add_noise(radiance: xr.DataArray, *, snr: float, seed: int = 0) -> xr.DataAr
     """
     check_positive("snr", snr)
     others = {dim: size for dim, size in radiance.sizes.items() if dim != "wavenumber"}
-    numbers = xr.DataArray(np.arange(np.prod(list(others.values()), dtype=int)).reshape(tuple(others.values())), dims=others)
+    numbers = xr.DataArray(
+        np.arange(np.prod(list(others.values()), dtype=int)).reshape(tuple(others.values())), dims=others
+    )
 
     def draw(values: Array, number: Array) -> Array:
         rows = [np.random.default_rng([seed, n]).standard_normal(values.shape[-1]) for n in np.ravel(number)]

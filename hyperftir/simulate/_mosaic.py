@@ -12,7 +12,13 @@ from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._io.acquisition import MAX_TILES
 from hyperftir._io.atomic import writing
 from hyperftir._io.sources import PathLike, absolute
-from hyperftir.radiometry import cloud_transmittance, deresolve, planck_radiance, resample, single_beam_from_radiance
+from hyperftir.radiometry import (
+    cloud_transmittance,
+    deresolve,
+    planck_radiance,
+    resample,
+    single_beam_from_radiance,
+)
 from hyperftir.radiometry._labels import as_wavenumber, labelled
 from hyperftir.simulate import _agilent_writer as agilent
 from hyperftir.simulate import _tissue
@@ -60,8 +66,11 @@ class Mosaic:
     def __post_init__(self) -> None:
         low, high = sorted(self.wavenumber_range)
         limits = {
-            "tiles": min(self.tiles) >= 1 and max(self.tiles) <= 10_000 and self.tiles[0] * self.tiles[1] <= MAX_TILES,
-            "tile size": 1 <= self.tile_size <= 1024 and 1 <= self._geometry.binning <= 4096 // self.tile_size,
+            "tiles": min(self.tiles) >= 1
+            and max(self.tiles) <= 10_000
+            and self.tiles[0] * self.tiles[1] <= MAX_TILES,
+            "tile size": 1 <= self.tile_size <= 1024
+            and 1 <= self._geometry.binning <= 4096 // self.tile_size,
             "number of points": 32 <= self.points <= 2**17,
             "ZPD index": 0 <= self._geometry.zpd_index < self.points,
             "range": low >= 0 and min(high, _HIGHEST) - low >= 2 * _HIGHEST / max(self.points, 1),
@@ -73,9 +82,13 @@ class Mosaic:
 
     @cached_property
     def _geometry(self) -> agilent.Geometry:
-        index = _REAL_ZPD_INDEX.get(self.points, self.points // 8) if self.zpd_index is None else self.zpd_index
+        index = (
+            _REAL_ZPD_INDEX.get(self.points, self.points // 8) if self.zpd_index is None else self.zpd_index
+        )
         binning = self.binning or max(1, 128 // max(self.tile_size, 1))
-        return agilent.Geometry(self.points, index, self.tile_size, binning, self.tiles[::-1], self.wavenumber_range)
+        return agilent.Geometry(
+            self.points, index, self.tile_size, binning, self.tiles[::-1], self.wavenumber_range
+        )
 
     @cached_property
     def zpd_shifts(self) -> Array:
@@ -88,7 +101,11 @@ class Mosaic:
         """The single beam with no sample, scaled to a centreburst of about 1."""
         bins = next_power_of_two(self.points)
         nu = as_wavenumber(np.arange(bins + 1) * _HIGHEST / bins)
-        response = (1 + np.tanh((nu - 820) / 45)) * np.exp(-((nu / 3300) ** 4)) * np.tanh((_HIGHEST + 40 - nu) / 150) ** 2
+        response = (
+            (1 + np.tanh((nu - 820) / 45))
+            * np.exp(-((nu / 3300) ** 4))
+            * np.tanh((_HIGHEST + 40 - nu) / 150) ** 2
+        )
         beam = single_beam_from_radiance(planck_radiance(nu, _SOURCE_KELVIN), response)
         return beam / beam.mean()
 
@@ -96,7 +113,9 @@ class Mosaic:
         return (np.arange(pixels.start, pixels.stop) + 0.5) * agilent.DETECTOR_PITCH * self._geometry.binning
 
     def _amounts(self, y: Array, x: Array) -> xr.DataArray:
-        across, down = (count * self.tile_size * agilent.DETECTOR_PITCH * self._geometry.binning for count in self.tiles)
+        across, down = (
+            count * self.tile_size * agilent.DETECTOR_PITCH * self._geometry.binning for count in self.tiles
+        )
         return _tissue.amounts(y, x, (down, across), self.seed)
 
     def _beam(self, amounts: xr.DataArray, dtype: type) -> xr.DataArray:
@@ -107,7 +126,9 @@ class Mosaic:
     def _tile(self, place: tuple[int, int] | None) -> Array:
         """One tile's interferograms. The background has no place."""
         side, (row, column) = self.tile_size, place or (0, 0)
-        gain, offset = 1 + 0.08 * np.random.default_rng([self.seed, 2]).standard_normal((2, side, side), np.float32).clip(-3, 3)
+        gain, offset = 1 + 0.08 * np.random.default_rng([self.seed, 2]).standard_normal(
+            (2, side, side), np.float32
+        ).clip(-3, 3)
         rng = np.random.default_rng([self.seed, 3, row, column] if place else [self.seed, 4])
         amounts = self._amounts(*(self._centres(slice(i * side, (i + 1) * side)) for i in (row, column)))
         tile = np.empty((self.points, side, side), np.float32)
@@ -131,10 +152,15 @@ class Mosaic:
 
         folder, geometry = absolute(folder), self._geometry
         header, background = folder / f"{name.lower()}.dmt", f"{name}_background"
-        tiles = {place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd" for place in np.ndindex(self.tiles[::-1])}
+        tiles = {
+            place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd"
+            for place in np.ndindex(self.tiles[::-1])
+        }
         for path in (header, folder / f"{background}.bsp", folder / f"{background}.seq", *tiles.values()):
             if path.exists():
-                raise HyperftirError(f"{path}: exists already. Simulate into another folder, or under another name.")
+                raise HyperftirError(
+                    f"{path}: exists already. Simulate into another folder, or under another name."
+                )
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             single = replace(geometry, grid=None)
@@ -144,7 +170,12 @@ class Mosaic:
                 agilent.write_tile(path, self._tile((row, column)), geometry)
             if not (folder / "IrCutout.bmp").exists() and not any(folder.glob("*.dmt")):
                 fine = 600 / max(self.tiles)
-                x, y = (np.linspace(0, self._centres(slice(0, n * self.tile_size))[[0, -1]].sum(), max(1, round(n * fine))) for n in self.tiles)
+                x, y = (
+                    np.linspace(
+                        0, self._centres(slice(0, n * self.tile_size))[[0, -1]].sum(), max(1, round(n * fine))
+                    )
+                    for n in self.tiles
+                )
                 Image.fromarray(_tissue.stained(self._amounts(y, x))).save(folder / "IrCutout.bmp")
             agilent.write_header(header, agilent.header_group(geometry, background))
         return header
@@ -155,12 +186,17 @@ class Mosaic:
         It is the ratio of the two single beams, each convolved with the window's line shape. No
         interferogram, ramp or phase correction has a part in it.
         """
-        resolution = 1 / (max(self._geometry.zpd_index, self.points - 1 - self._geometry.zpd_index) * agilent.OPD_STEP)
+        resolution = 1 / (
+            max(self._geometry.zpd_index, self.points - 1 - self._geometry.zpd_index) * agilent.OPD_STEP
+        )
         x, y = (self._centres(slice(0, count * self.tile_size)) for count in self.tiles)
         amounts = self._amounts(y, x).chunk(y=32, x=128)
 
         def seen(beam: xr.DataArray) -> xr.DataArray:
-            return resample(deresolve(beam, resolution, line_shape=apodization), np.minimum(wavenumber, beam.wavenumber[-1].item()))
+            return resample(
+                deresolve(beam, resolution, line_shape=apodization),
+                np.minimum(wavenumber, beam.wavenumber[-1].item()),
+            )
 
         ratio = seen(self._beam(amounts, np.float64)) / seen(self._empty_beam)
         absorbance = labelled(-np.log10(ratio.where(ratio > 0)), "absorbance", "1")

@@ -8,7 +8,9 @@ _STORAGE, _STREAM, _ROOT = 1, 2, 5
 STREAM_NAME = "00000001-00000001"
 
 
-def _entry(name: str, kind: int, *, right: int = _FREE, child: int = _FREE, start: int = 0, size: int = 0) -> bytes:
+def _entry(
+    name: str, kind: int, *, right: int = _FREE, child: int = _FREE, start: int = 0, size: int = 0
+) -> bytes:
     text = (name + "\0").encode("utf-16-le")
     return struct.pack("<64sHBB3I36xIQ", text, len(text), kind, 1, _FREE, right, child, start, size)
 
@@ -41,8 +43,30 @@ def compound_file(stream: bytes) -> bytes:
         _entry(STREAM_NAME, _STREAM, start=4, size=len(stream)),
     ]
     head = struct.pack(
-        "<8s16x5H10x8I", bytes.fromhex("d0cf11e0a1b11ae1"), 0x3E, 3, 0xFFFE, 9, 6, tables, 0, 0, _MINI_LIMIT, 1, 1, _END, 0
+        "<8s16x5H10x8I",
+        bytes.fromhex("d0cf11e0a1b11ae1"),
+        0x3E,
+        3,
+        0xFFFE,
+        9,
+        6,
+        tables,
+        0,
+        0,
+        _MINI_LIMIT,
+        1,
+        1,
+        _END,
+        0,
     )
     head += struct.pack(f"<{tables}I", *range(4 + count, 4 + count + tables))
-    parts = [_padded(head, b"\xff"), *directory, _table([_END]), _padded(index), stale, _padded(stream), _table(fat)]
+    parts = [
+        _padded(head, b"\xff"),
+        *directory,
+        _table([_END]),
+        _padded(index),
+        stale,
+        _padded(stream),
+        _table(fat),
+    ]
     return b"".join(parts)

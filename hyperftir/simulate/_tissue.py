@@ -18,7 +18,10 @@ _CELL_PITCH = 90.0  # µm
 def absorptivities(wavenumber: xr.DataArray) -> xr.DataArray:
     """The absorbance of one unit of each component."""
     spectra = [
-        sum(peak * np.exp(-4 * np.log(2) * ((wavenumber.values - centre) / width) ** 2) for centre, width, peak in bands)
+        sum(
+            peak * np.exp(-4 * np.log(2) * ((wavenumber.values - centre) / width) ** 2)
+            for centre, width, peak in bands
+        )
         for bands in _BANDS.values()
     ]
     return xr.DataArray(np.array(spectra), {"component": list(_BANDS), "wavenumber": wavenumber})

@@ -1,0 +1,92 @@
+"""What the command prints: results on standard output, and notes, progress and errors on standard error."""
+
+import logging
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+from hyperftir._errors import HyperftirWarning, log
+
+_PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
+
+
+def _plain(text: str) -> str:
+    """File names may hold characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(text: str) -> None:
+    print(_plain(text), flush=True)
+
+
+def note(text: str) -> None:
+    print(_plain(text), file=sys.stderr, flush=True)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(_PREFIXES.get(record.levelno, "") + self.format(record))
+
+
+@contextmanager
+def messages_on_stderr() -> Iterator[None]:
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows pipe has a code page that cannot hold every file name.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    handler, level, propagate = _Notes(), log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", HyperftirWarning)
+            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
+
+
+def show_lines(lines: Mapping[str, str]) -> None:
+    show_table([[key, value] for key, value in lines.items()])
+
+
+def show_table(rows: Sequence[Sequence[str]]) -> None:
+    """Plain columns that are never wrapped, so that a path can be copied from a log."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+@contextmanager
+def watch(name: str) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
+    if not sys.stderr.isatty():
+        last_tenth, last_time = -1, time.monotonic()
+
+        def line(done: int, total: int) -> None:
+            nonlocal last_tenth, last_time
+            if 10 * done // total > last_tenth or time.monotonic() - last_time > 30:
+                last_tenth, last_time = 10 * done // total, time.monotonic()
+                note(f"{name}: {done}/{total} tiles")
+
+        yield line
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        "tiles",
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(_plain(name), total=None, visible=False)
+        yield lambda done, total: bar.update(task, completed=done, total=total, visible=True)

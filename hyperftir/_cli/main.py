@@ -1,0 +1,109 @@
+"""The `hyperftir` command: its subcommands, its exit status, and how it stops."""
+
+import functools
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from hyperftir._cli import converting, inspecting, sharing, simulating
+from hyperftir._cli.console import messages_on_stderr, note, say
+from hyperftir._cli.options import example
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._version import __version__
+
+_COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
+    simulating.demo: ("demo",),
+    inspecting.info: ("info sample.dmt", "info sample.zarr --json"),
+    converting.convert: (
+        "convert sample.dmt -o sample.zarr",
+        "convert slides -o cubes --preset precise --range 900 1800",
+        "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
+    ),
+    converting.ingest: ("ingest sample.dmt -o raw/sample.zarr",),
+    sharing.export: (
+        "export sample.zarr sample.ome.tif --range 900 1800",
+        "export sample.zarr spots.csv --pixel 10,20",
+    ),
+    sharing.report: ("report sample.zarr",),
+    inspecting.compare: ("compare sample.dmt",),
+    simulating.simulate: ("simulate scratch --tiles 3 2 --drift 2",),
+    inspecting.doctor: ("doctor",),
+}
+
+# Plain help, because Rich's takes longer to import than all the rest
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        say(f"hyperftir {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=example("convert sample.dmt -o sample.zarr"))
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    """Agilent FTIR imaging interferograms to labelled spectral cubes."""
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """A batch system sends SIGTERM at the wall time, and it should stop us as cleanly as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Expected failures become a message and an exit status, with no traceback."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            with messages_on_stderr(), _sigterm_as_interrupt():
+                command(**arguments)
+        except BrokenPipeError:
+            raise
+        except (HyperftirError, OSError) as error:
+            note(f"Error: {error}")
+            raise typer.Exit(2 if isinstance(error, UsageError) else 1) from None
+        except MemoryError:
+            note("Error: out of memory. Close other programs, or use fewer --workers.")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            resumable = command in (converting.convert, converting.ingest)
+            note(
+                "Stopped. Finished tiles are kept: run the same command again to resume."
+                if resumable
+                else "Stopped."
+            )
+            raise typer.Exit(1) from None
+
+    return run
+
+
+for _command, _examples in _COMMANDS.items():
+    app.command(epilog=example(*_examples), short_help=(_command.__doc__ or "").partition("\n")[0])(
+        _guarded(_command)
+    )
+
+
+def main() -> None:
+    app(sys.argv[1:], prog_name="hyperftir")

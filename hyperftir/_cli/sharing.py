@@ -1,0 +1,56 @@
+"""The commands that take a store elsewhere: export and report."""
+
+from pathlib import Path
+from typing import Annotated
+
+from hyperftir._cli import options as o
+from hyperftir._cli.console import say
+from hyperftir._errors import UsageError
+
+
+def _pixel(text: str) -> tuple[int, int]:
+    try:
+        x, y = map(int, text.split(","))
+    except ValueError:
+        raise UsageError(f"--pixel takes X,Y in whole pixels, such as 120,64, not {text!r}.") from None
+    return x, y
+
+
+def export(
+    store: o.Store,
+    output: Annotated[Path, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .hdr (ENVI), .mat, .nc or .csv.")],
+    wavenumber_range: o.Range = None,
+    region: Annotated[
+        tuple[int, int, int, int] | None,
+        o.option(metavar="X Y WIDTH HEIGHT", help="In pixels, from 0 at the top left."),
+    ] = None,
+    pixel: Annotated[
+        list[str] | None,
+        o.option(metavar="X,Y", help="For .csv: this pixel in place of the mean. May be repeated."),
+    ] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a store in a format that other tools read, chosen by OUT's extension."""
+    pixels = [_pixel(text) for text in pixel or ()]
+    from hyperftir._export import formats
+
+    written = formats.export(
+        store, output, wavenumber_range=wavenumber_range, region=region, pixels=pixels, overwrite=overwrite
+    )
+    say(f"Wrote {written}")
+
+
+def report(
+    store: o.Store,
+    output: Annotated[
+        Path | None,
+        o.option("-o", "--output", metavar="OUT.html", help="Default: NAME.html beside the store."),
+    ] = None,
+    overwrite: Annotated[
+        bool, o.option("--overwrite", help="Replace a file that is not an earlier report.")
+    ] = False,
+) -> None:
+    """Write one HTML page that shows a store, works offline and can be mailed."""
+    from hyperftir._report import page
+
+    say(f"Wrote {page.report(store, output, overwrite=overwrite)}")
