@@ -35,8 +35,9 @@ def spans(start: int, stop: int, step: int) -> Iterator[slice]:
         start = end
 
 
-def patches(rows: int, columns: int, pixels: int) -> Iterator[tuple[slice, slice]]:
+def patches(image: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, slice]]:
     """Rectangles of at most `pixels` pixels that cover an image, in whole rows where those fit."""
+    rows, columns = image
     for ys in spans(0, rows, max(1, pixels // max(1, columns))):
         for xs in spans(0, columns, pixels):
             yield ys, xs

@@ -34,9 +34,7 @@ class Background:
         try:
             return self.tile.read(buffer)
         except DamagedTileError as error:
-            raise HyperftirError(
-                f"{self.path}: the background is damaged: {error}. Copy it again."
-            ) from error
+            raise HyperftirError(f"{self.path}: the background is damaged: {error}. Copy it again.") from error
 
     def reference(self, recipe: Recipe, backend: str, buffer: Array | None = None) -> Reference:
         data = self.read(buffer)
@@ -105,9 +103,7 @@ def check_geometry(name: str, background: Acquisition, sample: Acquisition) -> N
         }
 
     theirs, ours = traits(background), traits(sample)
-    differences = [
-        f"its {key} is {theirs[key]}, the sample's {ours[key]}" for key in ours if theirs[key] != ours[key]
-    ]
+    differences = [f"its {key} is {theirs[key]}, the sample's {ours[key]}" for key in ours if theirs[key] != ours[key]]
     if differences:
         raise HyperftirError(f"{name}: the background does not fit: {'; '.join(differences)}. {WAY_OUT}")
     if abs(background.pixel_size / sample.pixel_size - 1) > 0.01:

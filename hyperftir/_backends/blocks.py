@@ -19,18 +19,12 @@ class Spectra(NamedTuple):
     centreburst: Array
 
     @classmethod
-    def empty(
-        cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = np.empty
-    ) -> "Spectra":
+    def empty(cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = np.empty) -> "Spectra":
         kind = np.complex64 if plan.phase == "none" else np.float32
-        return cls(
-            allocate((plan.bands, *image), kind), allocate(image, np.float32), allocate(image, np.float32)
-        )
+        return cls(allocate((plan.bands, *image), kind), allocate(image, np.float32), allocate(image, np.float32))
 
     def patch(self, rows: slice, columns: slice) -> "Spectra":
-        return Spectra(
-            self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns]
-        )
+        return Spectra(self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns])
 
     def fill(self, flat: "Spectra") -> None:
         """Copy in results whose pixels lie in one row, which may be padded at its end."""

@@ -16,7 +16,7 @@ _BATCH = 2**19
 
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     with np.errstate(all="ignore"):
-        for rows, columns in patches(*out.zpd.shape, max(1, _BATCH // plan.fft_length)):
+        for rows, columns in patches(out.zpd.shape, max(1, _BATCH // plan.fft_length)):
             values, zpd, amplitude = _transform(
                 plan, by_pixel(block[plan.used, rows, columns]), reference.patch(rows, columns).map(by_pixel)
             )

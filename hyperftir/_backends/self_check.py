@@ -15,6 +15,7 @@ from hyperftir._recipe.recipe import Sampling, resolve
 
 # In absorbance. Rounding leaves about 1e-6, and the vendor is matched to 5e-5.
 TOLERANCE = 2e-5
+_TIMED_STRIP = (32, 128)
 
 
 def _interferograms(sampling: Sampling, shape: tuple[int, int], depth: float) -> Array:
@@ -24,9 +25,7 @@ def _interferograms(sampling: Sampling, shape: tuple[int, int], depth: float) ->
     beam = np.exp(-(((f - 0.55) / 0.3) ** 2)) * 10 ** (-depth * np.exp(-(((f - 0.42) / 0.02) ** 2)))
     row = np.fft.irfft(beam * np.exp(3j * f**2 - 1j * np.pi * f * delay))[:, : sampling.points]
     gain = np.linspace(1, 1 + depth / 4, shape[0])[:, None]
-    return np.asarray(
-        row.T[:, None].astype(np.float32) * gain.astype(np.float32) + np.float32(0.1), order="C"
-    )
+    return np.asarray(row.T[:, None].astype(np.float32) * gain.astype(np.float32) + np.float32(0.1), order="C")
 
 
 def _run(run: Runner, plan: Plan, block: Array, reference: Reference) -> Spectra:
@@ -53,9 +52,7 @@ def error_against_reference(run: Runner) -> float:
     for preset in PRESETS:
         plan, block, reference = _problem(preset, Sampling(311, 68, 1 / 7899), (3, 15))
         block[:, 1, 4] = 0.1  # a dead pixel
-        ours, expected = (
-            _run(backend, plan, block, reference).values for backend in (run, numpy_backend.run)
-        )
+        ours, expected = (_run(backend, plan, block, reference).values for backend in (run, numpy_backend.run))
         same = np.array_equal(np.isnan(ours), np.isnan(expected))
         worst = max(worst, float(np.nanmax(np.abs(ours - expected))) if same else math.inf)
     return worst
@@ -63,7 +60,7 @@ def error_against_reference(run: Runner) -> float:
 
 def pixels_per_second(run: Runner) -> float:
     """One thread, on a strip of 2056-point interferograms in host memory."""
-    plan, block, reference = _problem("agilent", Sampling(2056, 260, 1 / 7899), (32, 128))
+    plan, block, reference = _problem("agilent", Sampling(2056, 260, 1 / 7899), _TIMED_STRIP)
     out, times = _run(run, plan, block, reference), []
     for _ in range(3):
         started = time.perf_counter()

@@ -117,9 +117,7 @@ class Run:
 
 def _is_named(header: Path, sources: list[Path]) -> bool:
     return any(
-        source.with_suffix("") == header.with_suffix("")
-        for source in sources
-        if source.is_file() or source == header
+        source.with_suffix("") == header.with_suffix("") for source in sources if source.is_file() or source == header
     )
 
 

@@ -92,16 +92,35 @@ def convert(
     command does only the tiles that are left.
     """
     options = Options(
-        quantity, preset, apodization, phase, zero_fill, wavenumber_range, resolution, phase_resolution, _zpd(zpd), ramp, backend
-    )  # fmt: skip
+        quantity,
+        preset,
+        apodization,
+        phase,
+        zero_fill,
+        wavenumber_range,
+        resolution,
+        phase_resolution,
+        _zpd(zpd),
+        ramp,
+        backend,
+    )
     from hyperftir._cli.batches import Run
     from hyperftir._io.sources import absolute
     from hyperftir._jobs.api import check_agilent_usage, is_text
 
     executor = o.executor(
-        workers, scheduler, cluster, jobs=jobs, queue=queue, account=account, walltime=walltime,
-        cores=cores, memory=memory, gpus=gpus, interface=interface,
-    )  # fmt: skip
+        workers,
+        scheduler,
+        cluster,
+        jobs=jobs,
+        queue=queue,
+        account=account,
+        walltime=walltime,
+        cores=cores,
+        memory=memory,
+        gpus=gpus,
+        interface=interface,
+    )
     sources, target = [absolute(path) for path in inputs], absolute(output)
     background = absolute(background) if background else None
     if any(map(is_text, sources)):
@@ -115,9 +134,7 @@ def convert(
     check_agilent_usage(target, laser_wavenumber, sampling)
     if report and phase == "none":
         raise UsageError("--report cannot show the complex spectra of --phase none. Drop one of them.")
-    run = Run(
-        options, background, executor, strict=strict, overwrite=overwrite, dry_run=dry_run, report=report
-    )
+    run = Run(options, background, executor, strict=strict, overwrite=overwrite, dry_run=dry_run, report=report)
     run.convert(sources, target, names_a_folder=output.endswith(("/", "\\")))
 
 

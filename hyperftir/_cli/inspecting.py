@@ -23,9 +23,7 @@ def info(source: o.Input, background: o.Background = None, as_json: o.Json = Fal
     from hyperftir._io.store_reading import store_content
 
     path = locate(source)
-    facts, lines = (
-        _spectra_info(path) if store_content(path) == SPECTRA else _measurement_info(path, background)
-    )
+    facts, lines = _spectra_info(path) if store_content(path) == SPECTRA else _measurement_info(path, background)
     if facts.get("tiles_without_data"):
         lines["No data"] = listing(facts["tiles_without_data"])
     if as_json:

@@ -89,20 +89,14 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
             resumable = command in (converting.convert, converting.ingest)
-            note(
-                "Stopped. Finished tiles are kept: run the same command again to resume."
-                if resumable
-                else "Stopped."
-            )
+            note("Stopped. Finished tiles are kept: run the same command again to resume." if resumable else "Stopped.")
             raise typer.Exit(1) from None
 
     return run
 
 
 for _command, _examples in _COMMANDS.items():
-    app.command(epilog=example(*_examples), short_help=(_command.__doc__ or "").partition("\n")[0])(
-        _guarded(_command)
-    )
+    app.command(epilog=example(*_examples), short_help=(_command.__doc__ or "").partition("\n")[0])(_guarded(_command))
 
 
 def main() -> None:

@@ -37,39 +37,23 @@ Range = Annotated[
 ]
 Backend = Annotated[str, option("--backend", metavar="NAME", help=f"{', '.join(BACKENDS)}. Default: auto.")]
 Strict = Annotated[bool, option("--strict", help="Refuse missing or cut tiles, which are otherwise NaN.")]
-Overwrite = Annotated[
-    bool, option("--overwrite", help="Replace a finished output, once the new one is complete.")
-]
+Overwrite = Annotated[bool, option("--overwrite", help="Replace a finished output, once the new one is complete.")]
 Json = Annotated[bool, option("--json", help="Print JSON.")]
 
-Workers = Annotated[
-    int | None, option("--workers", metavar="N", help="Local threads. Default: one for each core.")
-]
-Scheduler = Annotated[
-    str | None, option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
-]
+Workers = Annotated[int | None, option("--workers", metavar="N", help="Local threads. Default: one for each core.")]
+Scheduler = Annotated[str | None, option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")]
 Cluster = Annotated[
     str | None, option("--cluster", metavar="SYSTEM", help="Submit workers through slurm, pbs, lsf or sge.")
 ]
 Jobs = Annotated[int | None, option("--jobs", metavar="N", help="With --cluster: how many jobs. Default: 1.")]
-Queue = Annotated[
-    str | None, option("--queue", metavar="NAME", help="With --cluster: the queue or partition.")
-]
-Account = Annotated[
-    str | None, option("--account", metavar="NAME", help="With --cluster: the account to charge.")
-]
+Queue = Annotated[str | None, option("--queue", metavar="NAME", help="With --cluster: the queue or partition.")]
+Account = Annotated[str | None, option("--account", metavar="NAME", help="With --cluster: the account to charge.")]
 Walltime = Annotated[
     str | None, option("--walltime", metavar="HH:MM:SS", help="With --cluster: each job's time limit.")
 ]
-Cores = Annotated[
-    int | None, option("--cores", metavar="N", help="With --cluster: cores per job. Default: 4.")
-]
-Memory = Annotated[
-    str | None, option("--memory", metavar="SIZE", help="With --cluster: memory per job, such as 16GB.")
-]
-Gpus = Annotated[
-    int | None, option("--gpus", metavar="N", help="With --cluster: GPUs per job, with one worker each.")
-]
+Cores = Annotated[int | None, option("--cores", metavar="N", help="With --cluster: cores per job. Default: 4.")]
+Memory = Annotated[str | None, option("--memory", metavar="SIZE", help="With --cluster: memory per job, such as 16GB.")]
+Gpus = Annotated[int | None, option("--gpus", metavar="N", help="With --cluster: GPUs per job, with one worker each.")]
 Interface = Annotated[
     str | None,
     option("--interface", metavar="NAME", help="With --cluster: the network interface, such as ib0."),

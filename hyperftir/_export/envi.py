@@ -29,9 +29,7 @@ def write(cube: Cube, path: Path, final: Path) -> None:
         "wavelength units": "Wavenumber",
         "wavelength": "{\n" + ",\n".join(f" {wavenumber:.6f}" for wavenumber in cube.wavenumbers) + "}",
     }
-    path.write_text(
-        "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii"
-    )
+    path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
     with replacing(data_path(final)) as temporary:
         with temporary.open("wb") as file:
             cube.write_band_sequential(file)

@@ -61,9 +61,7 @@ def export(
             if extension == ".hdr":
                 envi.write(cube, temporary, output)
             elif len(pixels):
-                table.write_pixels(
-                    [Cube(opened, wavenumber_range, (x, y, 1, 1)) for x, y in pixels], temporary
-                )
+                table.write_pixels([Cube(opened, wavenumber_range, (x, y, 1, 1)) for x, y in pixels], temporary)
             elif extension == ".csv":
                 table.write_mean(cube, temporary)
             else:
@@ -73,9 +71,7 @@ def export(
 
 def check_target(target: Path, store: Path, overwrite: bool, *, may_be_folder: bool = False) -> None:
     if target.resolve().is_relative_to(store.resolve()):
-        raise HyperftirError(
-            f"{target}: is, or is inside, the store that is being read. Choose another output."
-        )
+        raise HyperftirError(f"{target}: is, or is inside, the store that is being read. Choose another output.")
     ours = may_be_folder and {"ome", "hyperftir"} <= group_attrs(target).keys()
     if (target.is_dir() or (may_be_folder and target.exists())) and not ours:
         raise HyperftirError(

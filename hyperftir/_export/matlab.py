@@ -30,9 +30,7 @@ def _element(kind: int, data: bytes) -> bytes:
 def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
     """Frame the values that the caller writes."""
     (matlab_class, kind), size = _FLOATS[itemsize], math.prod(shape) * itemsize
-    head = _element(_UINT32, struct.pack("<II", matlab_class, 0)) + _element(
-        _INT32, struct.pack("<ii", *shape)
-    )
+    head = _element(_UINT32, struct.pack("<II", matlab_class, 0)) + _element(_INT32, struct.pack("<ii", *shape))
     head += _element(_INT8, name.encode()) + struct.pack("<II", kind, size)
     file.write(struct.pack("<II", _MATRIX, len(head) + size + -size % 8) + head)
     yield

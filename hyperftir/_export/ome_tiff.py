@@ -32,9 +32,7 @@ class _TiffLevel:
         for band in range(bands.start, bands.stop):
             for ys in spans(0, rows.stop - rows.start, self.side):
                 for xs in spans(0, columns.stop - columns.start, self.side):
-                    number = (rows.start + ys.start) // self.side * across + (
-                        columns.start + xs.start
-                    ) // self.side
+                    number = (rows.start + ys.start) // self.side * across + (columns.start + xs.start) // self.side
                     self.file.seek(self.offsets[band][number])
                     yield band - bands.start, ys, xs
 
@@ -64,18 +62,20 @@ def write(cube: Cube, path: Path) -> None:
     }
     with tifffile.TiffWriter(path, bigtiff=True, ome=True, byteorder="<") as tiff:
         for number, (shape, side) in enumerate(zip(shapes, sides, strict=True)):
-            role: dict[str, Any] = (
-                {"subfiletype": 1} if number else {"subifds": len(shapes) - 1, "metadata": metadata}
-            )
+            role: dict[str, Any] = {"subfiletype": 1} if number else {"subifds": len(shapes) - 1, "metadata": metadata}
             per_cm = 1e4 / (cube.pixel_size * 2**number)
             tiff.write(
-                shape=shape, dtype="<f4", tile=(side, side), photometric="minisblack",
-                resolution=(per_cm, per_cm), resolutionunit="CENTIMETER", **role,
-            )  # fmt: skip
+                shape=shape,
+                dtype="<f4",
+                tile=(side, side),
+                photometric="minisblack",
+                resolution=(per_cm, per_cm),
+                resolutionunit="CENTIMETER",
+                **role,
+            )
     with path.open("r+b") as file:
         levels = [
-            _TiffLevel(file, *level)
-            for level in zip(shapes, sides, _tile_offsets(path, len(shapes)), strict=True)
+            _TiffLevel(file, *level) for level in zip(shapes, sides, _tile_offsets(path, len(shapes)), strict=True)
         ]
         pyramid.fill(cube, levels)
 

@@ -44,8 +44,14 @@ def write(cube: Cube, path: Path) -> None:
         )
         levels.append(
             group.create_array(
-                str(number), shape=shape, dtype="float32", chunks=chunks, shards=shards, compressors=None,
-                fill_value=np.nan, dimension_names=("wavenumber", "y", "x"),
+                str(number),
+                shape=shape,
+                dtype="float32",
+                chunks=chunks,
+                shards=shards,
+                compressors=None,
+                fill_value=np.nan,
+                dimension_names=("wavenumber", "y", "x"),
             )
-        )  # fmt: skip
+        )
     pyramid.fill(cube, levels)

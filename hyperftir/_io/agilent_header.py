@@ -40,8 +40,7 @@ def read_header(path: Path) -> Header:
             raise MalformedError(f"it describes {len(headers)} different measurements")
     except MalformedError as error:
         raise HyperftirError(
-            f"{path}: cannot be read as a Resolutions Pro header: {error}. "
-            "Copy it again from the instrument's PC."
+            f"{path}: cannot be read as a Resolutions Pro header: {error}. Copy it again from the instrument's PC."
         ) from error
     except OSError as error:
         raise HyperftirError(

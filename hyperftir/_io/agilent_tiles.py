@@ -40,9 +40,7 @@ class AgilentTile:
                 f"{self.path}: cannot be read ({error.strerror}). Check the drive and the permissions, and run again."
             ) from error
         if count != data.nbytes:
-            raise HyperftirError(
-                f"{self.path}: shrank after it was opened. Wait until it is copied, and run again."
-            )
+            raise HyperftirError(f"{self.path}: shrank after it was opened. Wait until it is copied, and run again.")
         if not described:
             raise DamagedTileError(f"{self.path.name} is not an Agilent data file")
         # Windows sets a copy's size first, so an interrupted one ends in zeros. A detector has an offset.
@@ -76,9 +74,7 @@ def open_agilent(header: Path) -> Measurement:
     suffix = ".drd" if header.suffix.lower() == ".dmt" else ".seq"
     files = _data_files(folder, header, suffix)
     if not files:
-        names = [
-            path.name for path in folder.ending_in("") if fold(measurement_name(path)) == fold(header.stem)
-        ]
+        names = [path.name for path in folder.ending_in("") if fold(measurement_name(path)) == fold(header.stem)]
         raise HyperftirError(
             f"{header}: the interferograms ({suffix}) were not saved, or were not copied. "
             f"What is there: {listing(names)}. Resolutions Pro keeps them only if the method says so. "
@@ -110,9 +106,7 @@ def _data_files(folder: Folder, header: Path, suffix: str) -> dict[Place, Path]:
     return {(0, 0): single} if single else {}
 
 
-def _survey(
-    header: Path, acquisition: Acquisition, files: dict[Place, Path], suffix: str, depth: int
-) -> Measurement:
+def _survey(header: Path, acquisition: Acquisition, files: dict[Place, Path], suffix: str, depth: int) -> Measurement:
     """Sort the tiles into complete and faulty by their sizes. Each preamble is checked when it is read."""
     down, across = acquisition.grid
     beyond = [path.name for (row, column), path in files.items() if row >= down or column >= across]
@@ -141,9 +135,7 @@ def _survey(
             if size > tile.size:
                 raise _disagreement(path, f"is {size} bytes long, not {tile.size}", shape)
             if size < tile.size:
-                faults[row, column] = Fault(
-                    Status.CUT, f"{path.name} is cut short ({size} of {tile.size} bytes)"
-                )
+                faults[row, column] = Fault(Status.CUT, f"{path.name} is cut short ({size} of {tile.size} bytes)")
             else:
                 tiles[row, column] = tile
     if not tiles:

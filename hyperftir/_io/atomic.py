@@ -62,6 +62,4 @@ def writing(target: Path, advice: str = "") -> Iterator[None]:
 
 def refuse_to_replace(target: Path, overwrite: bool) -> None:
     if target.exists() and not overwrite:
-        raise HyperftirError(
-            f"{target}: exists already. Choose another name, or add --overwrite to replace it."
-        )
+        raise HyperftirError(f"{target}: exists already. Choose another name, or add --overwrite to replace it.")

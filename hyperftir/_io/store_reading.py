@@ -66,10 +66,7 @@ def _tile_status(path: Path, group: Any, variable: str) -> tuple[Array, list[Pla
 
 def _visible(group: Any) -> list[VisibleImage]:
     names = [name for name in ("visible", "visible_captured", "visible_overview") if name in group]
-    return [
-        VisibleImage(name, group[name][...], group[f"{name}_y"][...], group[f"{name}_x"][...])
-        for name in names
-    ]
+    return [VisibleImage(name, group[name][...], group[f"{name}_y"][...], group[f"{name}_x"][...]) for name in names]
 
 
 @dataclass(frozen=True)
@@ -87,14 +84,10 @@ class StoredTile:
 
         (row, column), (_, height, width) = self.place, self.shape
         if not self.path.is_file():
-            raise HyperftirError(
-                f"{self.path}: has gone since the store was opened. Check the drive, and run again."
-            )
+            raise HyperftirError(f"{self.path}: has gone since the store was opened. Check the drive, and run again.")
         try:
             array = zarr.open_array(self.store / "interferogram", mode="r")
-            return np.asarray(
-                array[:, row * height : (row + 1) * height, column * width : (column + 1) * width]
-            )
+            return np.asarray(array[:, row * height : (row + 1) * height, column * width : (column + 1) * width])
         except (ValueError, RuntimeError) as error:
             raise DamagedTileError(f"{self.path} is cut or fails its checksum") from error
 
@@ -105,19 +98,12 @@ def open_ingested(path: Path) -> Measurement:
     if acquisition is None or "tile_status" not in group:
         raise HyperftirError(f"{path}: its metadata is incomplete. Copy the store again, or ingest it again.")
     status, lost = _tile_status(path, group, "interferogram")
-    faults = {
-        place: Fault(Status.MISSING, f"{shard_path(path, 'interferogram', *place)} is missing")
-        for place in lost
-    }
+    faults = {place: Fault(Status.MISSING, f"{shard_path(path, 'interferogram', *place)} is missing") for place in lost}
     for row, column in np.argwhere(status != Status.COMPLETE).tolist():
         state = Status(status[row, column])
-        faults[row, column] = Fault(
-            state, f"tile {column:04d}_{row:04d} was {state.name.lower()} when ingested"
-        )
+        faults[row, column] = Fault(state, f"tile {column:04d}_{row:04d} was {state.name.lower()} when ingested")
     shape = (acquisition.points, *acquisition.tile_shape)
-    places = [
-        (row, column) for row in range(acquisition.tiles_down) for column in range(acquisition.tiles_across)
-    ]
+    places = [(row, column) for row in range(acquisition.tiles_down) for column in range(acquisition.tiles_across)]
     tiles = {place: StoredTile(path, place, shape) for place in places if place not in faults}
     if not tiles:
         raise HyperftirError(f"{path}: all of its tiles are missing. Copy the store again.")
@@ -149,9 +135,7 @@ class SpectraStore:
         lost_files = [shard_path(path, variable, *place).relative_to(path) for place in lost]
         lost_files += [] if (path / "wavenumber/c/0").is_file() else [Path("wavenumber/c/0")]
         if lost_files:
-            raise HyperftirError(
-                f"{path}: has lost {listing(lost_files)}. Copy the store again, or convert it again."
-            )
+            raise HyperftirError(f"{path}: has lost {listing(lost_files)}. Copy the store again, or convert it again.")
 
     @property
     def visible(self) -> list[VisibleImage]:

@@ -27,16 +27,12 @@ class StoreWriter:
         self._group = zarr.open_group(path, mode="a", zarr_format=3)
         self._group.attrs.put(dict(attrs))
 
-    def _create(
-        self, name: str, dims: tuple[str, ...], attrs: Mapping[str, Any] | None = None, **how: Any
-    ) -> Any:
+    def _create(self, name: str, dims: tuple[str, ...], attrs: Mapping[str, Any] | None = None, **how: Any) -> Any:
         return self._group.create_array(
             name, dimension_names=dims, attributes={**(attrs or ATTRS[name])}, overwrite=True, **how
         )
 
-    def _put(
-        self, name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any] | None = None
-    ) -> None:
+    def _put(self, name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any] | None = None) -> None:
         self._create(name, dims, attrs, data=values, chunks=values.shape, config={"write_empty_chunks": True})
 
     def cube(self, variable: str, layout: ShardLayout, axis: str, coordinate: Array) -> None:

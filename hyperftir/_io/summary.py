@@ -30,7 +30,8 @@ def describe_recipe(a: Mapping[str, Any]) -> dict[str, str]:
         "Background": a["background"] or "none",
         "Bands": f"{a['bands']} from {first:.1f} to {last:.1f} cm-1, {step:.4g} apart",
         "Recipe": f"preset {a['preset']}, {a['apodization']}, phase {a['phase']}, ramp {'on' if a['ramp'] else 'off'}",
-        "Transform": f"{sides}, {a['points_before']} + 1 + {a['points_after']} points about sample {a['nominal_zpd']:g}, "
+        "Transform": f"{sides}, {a['points_before']} + 1 + {a['points_after']} points "
+        f"about sample {a['nominal_zpd']:g}, "
         f"zero-filled to {a['fft_length']}",
     }
 

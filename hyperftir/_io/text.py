@@ -67,28 +67,19 @@ def _decode(path: Path) -> str:
 def _data_lines(path: Path, text: str) -> list[Line]:
     """The numbered lines that hold data: titles above them and notes below them are dropped."""
     numbered = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
-    lines = [
-        (n, line) for n, line in numbered if line.strip(",;|\"' \t") and not re.match(r"#(?!n/a)", line, re.I)
-    ]
+    lines = [(n, line) for n, line in numbered if line.strip(",;|\"' \t") and not re.match(r"#(?!n/a)", line, re.I)]
     is_data = [
-        bool(
-            _NOT_FINITE.search(line)
-            or (_NUMERIC_LINE.fullmatch(line) and _DATA_START.match(line.lstrip(",;| ")))
-        )
+        bool(_NOT_FINITE.search(line) or (_NUMERIC_LINE.fullmatch(line) and _DATA_START.match(line.lstrip(",;| "))))
         for _, line in lines
     ]
     if sum(is_data) < 8:
-        raise HyperftirError(
-            f"{path}: holds no interferogram. Expected at least 8 lines of one or two numbers."
-        )
+        raise HyperftirError(f"{path}: holds no interferogram. Expected at least 8 lines of one or two numbers.")
     first, last = is_data.index(True), len(lines) - is_data[::-1].index(True)
     # Next to the data, a line that starts like a number is a damaged value and not a title.
     if last < len(lines) and _DATA_START.match(lines[last][1]):
         last += 1
     if last - first > MAX_POINTS:
-        raise HyperftirError(
-            f"{path}: has {last - first} points, beyond the limit of {MAX_POINTS}. Cut it shorter."
-        )
+        raise HyperftirError(f"{path}: has {last - first} points, beyond the limit of {MAX_POINTS}. Cut it shorter.")
     return lines[first:last]
 
 
@@ -111,9 +102,7 @@ def _split(path: Path, lines: list[Line]) -> list[list[str]]:
         separator = ","
     else:
         separator = r"[;|\s]+"
-    return [
-        [cell.strip("\"' ") for cell in re.split(separator, text) if cell.strip("\"' ")] for text in texts
-    ]
+    return [[cell.strip("\"' ") for cell in re.split(separator, text) if cell.strip("\"' ")] for text in texts]
 
 
 def _commas_separate(texts: list[str]) -> bool:
@@ -141,9 +130,7 @@ def _column(path: Path, lines: list[Line], cells: list[str]) -> Array:
     values = np.array([float(cell.replace(",", ".")) for cell in cells])
     beyond = np.flatnonzero(np.abs(values) > np.finfo(np.float32).max)
     if beyond.size:
-        raise HyperftirError(
-            f"{path}, line {lines[beyond[0]][0]}: {cells[beyond[0]]!r} is too large. Correct it."
-        )
+        raise HyperftirError(f"{path}, line {lines[beyond[0]][0]}: {cells[beyond[0]]!r} is too large. Correct it.")
     return values
 
 
@@ -161,6 +148,4 @@ def _check_even(path: Path, lines: list[Line], position: Array) -> None:
 
 def write_columns(path: Path, columns: dict[str, Array]) -> None:
     """CSV with one title row. Nine digits give back every float32 exactly."""
-    np.savetxt(
-        path, np.column_stack(list(columns.values())), "%.9g", ",", header=",".join(columns), comments=""
-    )
+    np.savetxt(path, np.column_stack(list(columns.values())), "%.9g", ",", header=",".join(columns), comments="")

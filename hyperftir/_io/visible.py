@@ -48,7 +48,7 @@ def _placed(name: str, rgb: Array, corner: Array, size: Array) -> VisibleImage:
 
 
 def _field_of_view(header: Header) -> Array:
-    return np.array(header.acquisition.image_shape) * header.acquisition.pixel_size
+    return np.array([side * header.acquisition.pixel_size for side in header.acquisition.image_shape])
 
 
 def _captured(header: Header) -> list[VisibleImage]:
@@ -68,9 +68,7 @@ def _mosaic(path: Path, header: Header) -> list[VisibleImage]:
     config = configparser.ConfigParser(interpolation=None, strict=False)
     for file in filter(None, map(folder.find, ("IrMosaicInfo.cfg", "VisMosaicInfo.cfg"))):
         raw = file.read_bytes()
-        config.read_string(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        )
+        config.read_string(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"))
 
     def numbers(section: str, *keys: str) -> Array:
         # The vendor writes with the PC's own decimal mark.
@@ -87,9 +85,7 @@ def _mosaic(path: Path, header: Header) -> list[VisibleImage]:
     if overview and "MicronMeasurements" in config and "VisMosaicDefinition" in config:
         # The stage's steps differ from the detector's width by a few percent. Scale so that overlays register.
         scale = field / numbers("MicronMeasurements", "IrCollectHeightMicrons", "IrCollectWidthMicrons")
-        start = numbers(
-            "MicronMeasurements", "IrCollectStartLocationMicronsY", "IrCollectStartLocationMicronsX"
-        )
+        start = numbers("MicronMeasurements", "IrCollectStartLocationMicronsY", "IrCollectStartLocationMicronsX")
         size = numbers("VisMosaicDefinition", "MosaicSizeMicronsY", "MosaicSizeMicronsX")
         images.append(_placed("visible_overview", _decode(overview), -start * scale, size * scale))
     return images

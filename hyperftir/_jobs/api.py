@@ -63,8 +63,18 @@ def convert(
         For text: the laser's wavenumber in cm⁻¹, and the number of its zero crossings per sample.
     """
     options = Options(
-        quantity, preset, apodization, phase, zero_fill, wavenumber_range, resolution, phase_resolution, zpd, ramp, backend
-    )  # fmt: skip
+        quantity,
+        preset,
+        apodization,
+        phase,
+        zero_fill,
+        wavenumber_range,
+        resolution,
+        phase_resolution,
+        zpd,
+        ramp,
+        backend,
+    )
     source, output = absolute(source), absolute(output)
     path = absolute(background) if isinstance(background, str | os.PathLike) else None
     if is_text(source):
@@ -124,10 +134,6 @@ def is_text(source: Path) -> bool:
 
 def check_agilent_usage(output: Path, laser_wavenumber: float | None, sampling: float | None) -> None:
     if laser_wavenumber is not None or sampling is not None:
-        raise UsageError(
-            "--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them."
-        )
+        raise UsageError("--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them.")
     if output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")):
-        raise UsageError(
-            f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that."
-        )
+        raise UsageError(f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")

@@ -47,9 +47,7 @@ def planned(job: Job, output: Path, *, strict: bool, overwrite: bool) -> Entry:
     return Entry(job.measurement.path, output, "planned", _tile_note(done, len(faults)), job, left)
 
 
-def plan_entry(
-    found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool
-) -> Entry:
+def plan_entry(found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool) -> Entry:
     entry = Entry(found.source, found.output, "skipped", "a background")
     finished = store_attrs(found.output) if not overwrite and store_content(found.output) == SPECTRA else None
     if found.is_background or (
@@ -74,9 +72,7 @@ def _finished_note(job: Job, attrs: dict[str, object]) -> str:
     changed = [key for key, value in wanted.items() if attrs.get(key) != value]
     if job.background and Path(str(attrs.get("background"))).stem != job.background.path.stem:
         changed.append("background")
-    return (
-        f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
-    )
+    return f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
 
 
 def _tile_note(resumed: int, without_data: int) -> str:
@@ -95,8 +91,6 @@ def run_entry(
     assert entry.job is not None
     started = time.monotonic()
     with watch(entry.source.name) as progress:
-        outcome = run_job(
-            entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress
-        )
+        outcome = run_job(entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress)
     notes = f"{time.monotonic() - started:.1f} s", _tile_note(outcome.resumed, outcome.without_data)
     entry.state, entry.note = "converted", ", ".join(filter(None, notes))

@@ -33,9 +33,7 @@ def _walk(root: Path) -> Iterator[Path]:
         return
     yield from folder.ending_in(*HEADERS)
     # Data without a header is a failure to report, not a file to pass over.
-    data = {
-        (fold(measurement_name(path)), path.suffix.lower()): path for path in folder.ending_in(".drd", ".seq")
-    }
+    data = {(fold(measurement_name(path)), path.suffix.lower()): path for path in folder.ending_in(".drd", ".seq")}
     yield from (
         path
         for (name, suffix), path in data.items()
@@ -47,13 +45,13 @@ def _walk(root: Path) -> Iterator[Path]:
             "__MACOSX",
             "lost+found",
         )
-        if not system and child.suffix not in (".partial", ".drd", ".dmd") and child.is_dir():
-            # A link to a folder above would never end.
-            if not (
-                child.is_symlink()
-                and any(up.resolve().is_relative_to(child.resolve()) for up in (root, *root.parents))
-            ):
-                yield from _walk(child)
+        if system or child.suffix in (".partial", ".drd", ".dmd") or not child.is_dir():
+            continue
+        # A link to a folder above would never end.
+        if not (
+            child.is_symlink() and any(up.resolve().is_relative_to(child.resolve()) for up in (root, *root.parents))
+        ):
+            yield from _walk(child)
 
 
 def _located(path: Path) -> Path:
@@ -67,9 +65,7 @@ def discover(inputs: list[Path], folder: Path) -> list[Found]:
     """The outputs mirror the tree below the inputs' common folder."""
     trees = [path for path in inputs if path.is_dir() and not store_content(path)]
     sources = list(
-        dict.fromkeys(
-            source for path in inputs for source in (_walk(path) if path in trees else [_located(path)])
-        )
+        dict.fromkeys(source for path in inputs for source in (_walk(path) if path in trees else [_located(path)]))
     )
     if not sources:
         raise HyperftirError(
@@ -88,16 +84,10 @@ def discover(inputs: list[Path], folder: Path) -> list[Found]:
 
     uses = Counter(fold(str(plain(source))) for source in sources)
     outputs = [
-        plain(source)
-        if uses[fold(str(plain(source)))] == 1
-        else plain(source).with_name(f"{source.name}.zarr")
+        plain(source) if uses[fold(str(plain(source)))] == 1 else plain(source).with_name(f"{source.name}.zarr")
         for source in sources
     ]
     clashes = [name for name, count in Counter(fold(str(output)) for output in outputs).items() if count > 1]
     if clashes:
-        raise HyperftirError(
-            f"Two measurements would both be written to {clashes[0]}. Convert them one at a time."
-        )
-    return [
-        Found(source, output, is_background(source)) for source, output in zip(sources, outputs, strict=True)
-    ]
+        raise HyperftirError(f"Two measurements would both be written to {clashes[0]}. Convert them one at a time.")
+    return [Found(source, output, is_background(source)) for source, output in zip(sources, outputs, strict=True)]

@@ -21,8 +21,10 @@ def comment_on_zpd(source: Path, recipe: Recipe, centres: Array) -> None:
     if not found.size or np.abs(found).max() > plan.reach:
         log.warning(
             "%s: %s within %d samples of the nominal ZPD, so the spectra may be wrong. Try --zpd search.",
-            source, "some tiles have no centreburst" if found.size else "there is no centreburst", plan.reach,
-        )  # fmt: skip
+            source,
+            "some tiles have no centreburst" if found.size else "there is no centreburst",
+            plan.reach,
+        )
     elif recipe.ramp and not plan.follows_zpd and recipe.phase != "forman":
         # A ramp that is d samples off centre scales the single beam by 1 + d / (the short side).
         drift = float(np.ptp(found))
@@ -30,5 +32,8 @@ def comment_on_zpd(source: Path, recipe: Recipe, centres: Array) -> None:
         if seam > _VISIBLE_SEAM:
             log.warning(
                 "%s: the ZPD drifts by %.1f samples between tiles, which leaves seams of about %.1g absorbance. "
-                "--preset precise removes them.", source, drift, seam,
-            )  # fmt: skip
+                "--preset precise removes them.",
+                source,
+                drift,
+                seam,
+            )

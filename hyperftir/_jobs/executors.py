@@ -57,9 +57,7 @@ class Threads:
         try:
             # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
             with ThreadPoolExecutor(self.workers or default_workers(tiles[places[0]].shape)) as pool:
-                dask.threaded.get(
-                    graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)]
-                )
+                dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
         finally:
             forget_background()
 
@@ -107,15 +105,11 @@ def _cluster_errors() -> Iterator[None]:
             "Give them more, and run the same command again to go on."
         ) from error
     except (CancelledError, CommClosedError) as error:
-        raise HyperftirError(
-            f"The scheduler was lost ({error}). Run the same command again to go on."
-        ) from error
+        raise HyperftirError(f"The scheduler was lost ({error}). Run the same command again to go on.") from error
 
 
 def needs_cluster_extra() -> HyperftirError:
-    return HyperftirError(
-        'Clusters need an extra: pip install "hyperftir[cluster]", from where you got hyperftir.'
-    )
+    return HyperftirError('Clusters need an extra: pip install "hyperftir[cluster]", from where you got hyperftir.')
 
 
 @contextmanager
@@ -128,9 +122,7 @@ def executor_for(workers: int | None, scheduler: str | None) -> Iterator[Executo
         yield Cluster(client) if client else Threads(workers)
         return
     if workers is not None:
-        raise UsageError(
-            "--workers counts local threads, and --scheduler uses a cluster's. Give one of them."
-        )
+        raise UsageError("--workers counts local threads, and --scheduler uses a cluster's. Give one of them.")
     try:
         from distributed import Client
     except ImportError:

@@ -46,11 +46,7 @@ class Job:
 
     @property
     def axis(self) -> tuple[str, Array]:
-        return (
-            ("wavenumber", self.recipe.wavenumbers)
-            if self.recipe
-            else ("opd", self.measurement.acquisition.opd)
-        )
+        return ("wavenumber", self.recipe.wavenumbers) if self.recipe else ("opd", self.measurement.acquisition.opd)
 
     @property
     def layout(self) -> ShardLayout:
@@ -75,9 +71,7 @@ class Job:
             return Copy(), attrs | identity(INTERFEROGRAMS)
         backend = executor.call(_choose_backend, self.backend, self.recipe, self.measurement.path)
         name = str(self.background.path) if self.background else ""
-        return Transform(self.recipe, backend, self.background), attrs | spectra_attrs(
-            self.recipe, backend, name
-        )
+        return Transform(self.recipe, backend, self.background), attrs | spectra_attrs(self.recipe, backend, name)
 
 
 def _choose_backend(wanted: str, recipe: Recipe, source: Path) -> str:
@@ -93,15 +87,11 @@ def plan_conversion(measurement: Measurement, options: Options, given: PathLike 
     wanted = wants_background(options, given is not None)
     background = None
     if wanted:
-        background = (
-            given if isinstance(given, Background) else open_background(given, measurement.path, acquisition)
-        )
+        background = given if isinstance(given, Background) else open_background(given, measurement.path, acquisition)
     zpd = nominal_zpd(options, acquisition.zpd_index, lambda: readable(measurement.tiles.values()), name)
     background_zpd = None
     if background and not background.is_single_beam:
-        background_zpd = nominal_zpd(
-            options, acquisition.zpd_index, lambda: [background.read()], str(background.path)
-        )
+        background_zpd = nominal_zpd(options, acquisition.zpd_index, lambda: [background.read()], str(background.path))
     sampling = sampling_of(acquisition)._replace(zpd=zpd)
     recipe = resolve(options, sampling, source=name, acquisition=acquisition, background_zpd=background_zpd)
     if background and background.is_single_beam:

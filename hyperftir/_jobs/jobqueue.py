@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import Any
 
 from hyperftir._errors import HyperftirError, UsageError, log
@@ -77,9 +78,7 @@ class JobQueue:
         if self.system == "lsf" and self.walltime and self.walltime.count(":") == 2:
             settings["walltime"] = self.walltime.rpartition(":")[0]  # LSF takes hours and minutes
         if self.gpus and self.system == "pbs":
-            settings["resource_spec"] = (
-                f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
-            )
+            settings["resource_spec"] = f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
         elif self.gpus:
             directives.append(SYSTEMS[self.system][2].format(self.gpus))
         return settings
@@ -102,6 +101,24 @@ def _one_gpu_each(gpus: int) -> Any:
     return OneGpuEach()
 
 
+def _reporting(job_class: Any, outcomes: SimpleQueue[str]) -> Any:
+    """Jobs are submitted in the background, where a refusal is only logged and we would wait for ever."""
+
+    class Job(job_class):  # type: ignore[misc]
+        async def start(self) -> None:
+            from distributed import Status
+
+            try:
+                await super().start()
+            except Exception as error:
+                self.status = Status.running  # the only state from which the cluster closes it quietly
+                outcomes.put(" ".join(str(error).rpartition("stderr:")[2].split()) or repr(error))
+            else:
+                outcomes.put("")
+
+    return Job
+
+
 @contextmanager
 def submitted(queue: JobQueue) -> Iterator[Executor]:
     """Submit the jobs, and cancel them on the way out."""
@@ -117,23 +134,17 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
         )
     # Workers must reach the scheduler, but nobody else needs its web pages.
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    kind, outcomes = getattr(dask_jobqueue, name), SimpleQueue[str]()
     try:
-        cluster = getattr(dask_jobqueue, name)(scheduler_options=scheduler, **queue.settings())
+        cluster = kind(job_cls=_reporting(kind.job_cls, outcomes), scheduler_options=scheduler, **queue.settings())
     except (OSError, ValueError, RuntimeError) as error:
-        raise HyperftirError(
-            f"--cluster {queue.system}: cannot start ({error}). Check the cluster options."
-        ) from error
+        raise HyperftirError(f"--cluster {queue.system}: cannot start ({error}). Check the cluster options.") from error
     with cluster, Client(cluster, set_as_default=False) as client:
         if queue.gpus:
             client.register_plugin(_one_gpu_each(queue.gpus))
-        try:
-            cluster.scale(jobs=queue.jobs)
-            cluster.sync(cluster._correct_state)  # scale() alone would only log a refusal, and wait for ever
-        except RuntimeError as error:
-            said = " ".join(str(error).rpartition("stderr:")[2].split())
-            raise HyperftirError(
-                f"{command} refused the job: {said}. Check --queue, --account and --walltime."
-            ) from error
+        cluster.scale(jobs=queue.jobs)
+        if refusal := next(filter(None, [outcomes.get() for _ in range(queue.jobs)]), None):
+            raise HyperftirError(f"{command} refused the job: {refusal}. Check --queue, --account and --walltime.")
         # Keeps the number of jobs up when some reach their wall time
         cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
         log.info("Submitted %d job(s) with %s. Work starts when the first one does.", queue.jobs, command)

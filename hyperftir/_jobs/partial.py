@@ -37,13 +37,9 @@ def check_output(output: Path, content: str, inputs: list[Path], overwrite: bool
     found = store_content(output)
     if found != content:
         what = f"holds {found}, not {content}" if found else "exists and is not a hyperftir store"
-        raise HyperftirError(
-            f"{output}: {what}, so it will not be replaced. Choose a new name that ends in .zarr."
-        )
+        raise HyperftirError(f"{output}: {what}, so it will not be replaced. Choose a new name that ends in .zarr.")
     if not overwrite:
-        raise HyperftirError(
-            f"{output}: exists already. Choose another name, or add --overwrite to replace it."
-        )
+        raise HyperftirError(f"{output}: exists already. Choose another name, or add --overwrite to replace it.")
 
 
 class Partial:
@@ -104,9 +100,7 @@ class Partial:
             work = f"work-{uuid.uuid4().hex[:8]}"
         (self.path / work).mkdir(exist_ok=True)
         with replacing(self._manifest) as temporary:
-            temporary.write_text(
-                json.dumps({"work": work, "settings": settings, "stamps": stamps}), encoding="utf-8"
-            )
+            temporary.write_text(json.dumps({"work": work, "settings": settings, "stamps": stamps}), encoding="utf-8")
         self.store.mkdir(exist_ok=True)
         for leftover in (self.path / work).glob("*.partial"):
             leftover.unlink(missing_ok=True)

@@ -99,9 +99,7 @@ def run_job(
             if progress:
                 progress(resumed, total)
             if left:
-                executor.run(
-                    TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done
-                )
+                executor.run(TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done)
             if not done:
                 raise HyperftirError(f"{measurement.path}: no tile could be read. Copy the files again.")
             if changed := differences({"settings": {}, "stamps": stamps}, {}, _stamps(job)):
@@ -131,11 +129,7 @@ def _continuation(
         return None
     for place, tile in job.measurement.tiles.items():
         name = str(tile.path)
-        if (
-            manifest["stamps"].get(name) != stamps.get(name)
-            and (record := read_record(work, place))
-            and record.damage
-        ):
+        if manifest["stamps"].get(name) != stamps.get(name) and (record := read_record(work, place)) and record.damage:
             manifest["stamps"].pop(name, None)  # a damaged tile has been copied again
     cause = differences(manifest, attrs, stamps)
     if cause and not overwrite:
@@ -165,9 +159,7 @@ def _describe(
     writer.visible(visible_images(job.measurement))
     if job.recipe:
         arrays = [writer.map(name) for name in maps]
-        down, across = (
-            chunk // side for chunk, side in zip(arrays[0].chunks, acquisition.tile_shape, strict=True)
-        )
+        down, across = (chunk // side for chunk, side in zip(arrays[0].chunks, acquisition.tile_shape, strict=True))
         centres: list[float] = []
         for rows in spans(0, acquisition.tiles_down, down):
             for columns in spans(0, acquisition.tiles_across, across):
@@ -191,9 +183,7 @@ def _map_block(
     """The maps of a block of tiles. Each tile's median ZPD is added to `centres`."""
     acquisition = job.measurement.acquisition
     grid = rows.stop - rows.start, columns.stop - columns.start
-    block = np.full(
-        (count, grid[0] * acquisition.tile_height, grid[1] * acquisition.tile_width), np.nan, np.float32
-    )
+    block = np.full((count, grid[0] * acquisition.tile_height, grid[1] * acquisition.tile_width), np.nan, np.float32)
     for row, column in np.ndindex(grid):
         place = rows.start + row, columns.start + column
         if place not in faults:

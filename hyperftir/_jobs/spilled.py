@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,21 +33,15 @@ def _described(given: xr.Dataset | xr.DataArray, sample: Acquisition) -> tuple[x
     if "wavenumber" in getattr(given, "dims", ()):
         theirs = Acquisition.from_attrs(given.attrs)
         array = only_variable(given, "single_beam", "wavenumber", "background").transpose("wavenumber", ...)
-        if (
-            not theirs
-            or "preset" in given.attrs
-            or array.name != "single_beam"
-            or len(array) != theirs.vendor_bands
-        ):
+        if not theirs or "preset" in given.attrs or array.name != "single_beam" or len(array) != theirs.vendor_bands:
             raise HyperftirError(
-                "convert takes a background's interferograms, or the vendor's whole single beam. Use to_spectra for others."
+                "convert takes a background's interferograms, or the vendor's whole single beam. "
+                "Use to_spectra for others."
             )
         return array, theirs
     traces = traces_of(given, "background")
     points, zpd, step = traces.sampling
-    return traces.array, replace(
-        traces.acquisition or sample, points=points, zpd_index=round(zpd), opd_step=step
-    )
+    return traces.array, replace(traces.acquisition or sample, points=points, zpd_index=round(zpd), opd_step=step)
 
 
 @contextmanager
@@ -56,11 +50,9 @@ def spilled(given: xr.Dataset | xr.DataArray, measurement: Measurement, output: 
     array, theirs = _described(given, sample)
     name = str(given.attrs.get("source", "given in memory"))
     check_geometry(name, theirs, sample)
-    sides = dict(zip("yx", sample.tile_shape, strict=True))
-    if any(array.sizes[dim] not in (1, sides.get(str(dim))) for dim in array.dims[1:]):
-        raise HyperftirError(
-            f"{name}: the background is {dict(array.sizes)}, and a tile is {sides}. {WAY_OUT}"
-        )
+    sides: dict[Hashable, int] = dict(zip("yx", sample.tile_shape, strict=True))
+    if any(array.sizes[dim] not in (1, sides.get(dim)) for dim in array.dims[1:]):
+        raise HyperftirError(f"{name}: the background is {dict(array.sizes)}, and a tile is {sides}. {WAY_OUT}")
     variable = array.variable.squeeze([dim for dim in array.dims[1:] if array.sizes[dim] == 1])
     values = on_host(variable.set_dims({array.dims[0]: len(array), **sides}).compute().data)
     values = np.ascontiguousarray(values, np.float32)

@@ -70,9 +70,7 @@ def _references(transform: Transform, layout: ShardLayout) -> list[Reference]:
     with _lock:
         if key not in _latest:
             _latest.clear()
-            whole = background.reference(
-                transform.recipe, transform.backend, scratch("tile", background.tile.shape)
-            )
+            whole = background.reference(transform.recipe, transform.backend, scratch("tile", background.tile.shape))
             _latest[key] = [whole.patch(rows, slice(None)) for rows in layout.strips]
         return _latest[key]
 

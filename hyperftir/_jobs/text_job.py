@@ -18,9 +18,14 @@ from hyperftir._recipe.options import RATIOS, Options, check_positive
 
 
 def convert_text(
-    source: Path, output: Path, background: Path | None, options: Options,
-    laser_wavenumber: float | None, sampling: float | None, overwrite: bool,
-) -> None:  # fmt: skip
+    source: Path,
+    output: Path,
+    background: Path | None,
+    options: Options,
+    laser_wavenumber: float | None,
+    sampling: float | None,
+    overwrite: bool,
+) -> None:
     if laser_wavenumber is None or sampling is None:
         raise UsageError(
             f"{source}: text does not say how it was sampled. Give --laser-wavenumber (15798 for a HeNe laser) "
@@ -31,15 +36,11 @@ def convert_text(
     if output.suffix.lower() not in (".csv", ".zarr"):
         raise UsageError(f"{output}: a single spectrum is written as .csv or .zarr. Change the extension.")
     if background is None and (options.quantity in RATIOS or options.phase == "stored"):
-        raise HyperftirError(
-            f"{source}: needs a background. Give one with -b, or use --quantity single-beam."
-        )
+        raise HyperftirError(f"{source}: needs a background. Give one with -b, or use --quantity single-beam.")
     inputs = [source, *([background] if background else [])]
     if output.suffix.lower() == ".zarr":
         check_output(output, SPECTRA, inputs, overwrite)
-    elif output.is_dir() or any(
-        output.exists() and path.exists() and output.samefile(path) for path in inputs
-    ):
+    elif output.is_dir() or any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
         raise HyperftirError(f"{output}: is an input or a folder. Choose another output.")
     else:
         refuse_to_replace(output, overwrite)
@@ -51,14 +52,10 @@ def convert_text(
 
     # Text has no header to state the ZPD.
     options = replace(options, zpd="search") if options.zpd == "header" else options
-    spectra = spectra_from(
-        traces_of(opened(source), "sample"), opened(background) if background else None, options
-    )
+    spectra = spectra_from(traces_of(opened(source), "sample"), opened(background) if background else None, options)
     values = next(iter(spectra.values()))
     if values.isnull().all():
-        raise HyperftirError(
-            f"{source}: it, or its background, is constant and has no spectrum. Check the files."
-        )
+        raise HyperftirError(f"{source}: it, or its background, is constant and has no spectrum. Check the files.")
     with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         with replacing(output) as temporary:
@@ -66,10 +63,6 @@ def convert_text(
                 spectra.to_zarr(temporary, zarr_format=3, consolidated=False)
                 consolidate(temporary)
             else:
-                parts = (
-                    {"real": values.real, "imaginary": values.imag}
-                    if values.dtype.kind == "c"
-                    else {values.name: values}
-                )
-                columns = {"wavenumber": spectra.wavenumber, **parts}
-                write_columns(temporary, {str(name): column.values for name, column in columns.items()})
+                parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {}
+                columns = {"wavenumber": spectra.wavenumber, **(parts or {str(values.name): values})}
+                write_columns(temporary, {name: column.values for name, column in columns.items()})

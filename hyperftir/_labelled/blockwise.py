@@ -1,7 +1,7 @@
 """Running a recipe over the blocks of an array, with a background that broadcasts or repeats."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import getitem
@@ -65,9 +65,7 @@ def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Refer
     return reference if fits else reference.map(fit)
 
 
-def _spectra_block(
-    recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference
-) -> Spectra:
+def _spectra_block(recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference) -> Spectra:
     shape = block.shape[1:]
     fitted = [_fitted(part, pick, shape) for part, pick in zip(parts, picks, strict=True)]
     reference = fitted[0] if fitted else Reference()
@@ -106,6 +104,7 @@ def _detector_picks(part: xr.DataArray, sample: xr.DataArray, dim: str) -> Array
 def _align(part: xr.DataArray, sample: xr.DataArray) -> tuple[xr.Variable, dict[Hashable, Array]]:
     """The part on the sample's dimensions, and the picks along those in which it repeats."""
     picks: dict[Hashable, Array] = {}
+    dim: Hashable
     for dim in DETECTOR:
         pick = _detector_picks(part, sample, dim)
         if pick is not None and dim in sample.dims:
@@ -120,11 +119,7 @@ def _align(part: xr.DataArray, sample: xr.DataArray) -> tuple[xr.Variable, dict[
                 f"The background does not broadcast: it has {part.sizes[dim]} values along {dim}, and the sample "
                 f"{sample.sizes.get(dim, 'none')}. Select or average along {dim} first."
             )
-        if (
-            dim in part.indexes
-            and dim in sample.indexes
-            and not part.indexes[dim].equals(sample.indexes[dim])
-        ):
+        if dim in part.indexes and dim in sample.indexes and not part.indexes[dim].equals(sample.indexes[dim]):
             raise HyperftirError(
                 f"The background's {dim} coordinate differs from the sample's. To pair them by position, "
                 f"use background.drop_vars({dim!r})."
@@ -159,24 +154,19 @@ def _lazy(
 
     dims = sample.dims[1:]
     data = (
-        sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1})
-        if sample.chunks is None
-        else sample.chunk(opd=-1)
+        sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1}) if sample.chunks is None else sample.chunk(opd=-1)
     ).data
     arrays = []
     for variable, picks in aligned:
         shared = [dim in picks or variable.sizes[dim] == 1 for dim in dims]
         chunks = [-1 if whole else sizes for whole, sizes in zip(shared, data.chunks[1:], strict=True)]
         arrays.append(variable.chunk(dict(zip(variable.dims, [-1, *chunks], strict=True))).data)
-    token = tokenize(
-        repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers]
-    )
+    token = tokenize(repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers])
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
 
     def picks_for(index: tuple[int, ...], variable: xr.Variable, picks: dict[Hashable, Array]) -> Picks:
         found = [
-            picks[dim][e[i] : e[i + 1]] if dim in picks else None
-            for dim, e, i in zip(dims, edges, index, strict=True)
+            picks[dim][e[i] : e[i + 1]] if dim in picks else None for dim, e, i in zip(dims, edges, index, strict=True)
         ]
         sizes = variable.shape[1:]
         return tuple(
@@ -184,7 +174,7 @@ def _lazy(
             for pick, n in zip(found, sizes, strict=True)
         )
 
-    tasks: dict[Any, tuple[Callable[..., Any], *tuple[Any, ...]]] = {}
+    tasks: dict[Any, Any] = {}
     blocks = list(np.ndindex(*data.numblocks[1:]))
     for index in blocks:
         keys = []
@@ -198,16 +188,10 @@ def _lazy(
 
     def output(field: int, bands: tuple[int, ...], dtype: Any) -> Any:
         name, lead = f"{Spectra._fields[field]}-{token}", (0,) * len(bands)
-        layer = {
+        layer: dict[Any, Any] = {
             (name, *lead, *index): (getitem, (f"transform-{token}", 0, *index), field) for index in blocks
         }
-        layers = HighLevelGraph(
-            {**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}}
-        )
-        return da.Array(
-            layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta
-        )
+        layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}})
+        return da.Array(layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta)
 
-    return Spectra(
-        output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32)
-    )
+    return Spectra(output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32))

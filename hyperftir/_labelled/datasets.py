@@ -58,15 +58,11 @@ def _interferograms(measurement: Measurement, strict: bool, chunked: bool) -> xr
 def _vendor_spectra(path: PathLike, strict: bool, chunked: bool) -> xr.Dataset:
     header = locate(path)
     if header.is_dir():
-        raise HyperftirError(
-            f"{header}: a store holds none of the vendor's spectra. Give the original measurement."
-        )
+        raise HyperftirError(f"{header}: a store holds none of the vendor's spectra. Give the original measurement.")
     measurement = open_agilent_spectra(header)
     quantity = measurement.acquisition.vendor_quantity
     variable = _VENDOR_VARIABLES.get(quantity.lower(), "spectrum")
-    dataset = _dataset(
-        measurement, variable, "wavenumber", measurement.acquisition.vendor_wavenumbers, strict, chunked
-    )
+    dataset = _dataset(measurement, variable, "wavenumber", measurement.acquisition.vendor_wavenumbers, strict, chunked)
     # The vendor's scale for other quantities (a fraction or a percentage) is unknown, so no unit is claimed.
     if variable not in ("absorbance", "single_beam"):
         dataset[variable].attrs = {"long_name": quantity}
@@ -102,7 +98,7 @@ class _Mosaic(BackendArray):
             for column in np.unique(columns).tolist():
                 tile = _read_tile(self.tiles.get((row, column)), self.tile_shape, self.strict)
                 down, across = rows == row, columns == column
-                out[:, *np.ix_(down, across)] = tile[np.ix_(planes, ys[down], xs[across])]
+                out[np.ix_(np.arange(len(planes)), down, across)] = tile[np.ix_(planes, ys[down], xs[across])]
         return out.reshape([size for index in wanted for size in np.shape(index)])
 
     def as_dask(self) -> Any:
@@ -129,8 +125,7 @@ def _dataset(
     data = mosaic.as_dask() if chunked else indexing.LazilyIndexedArray(mosaic)
     encoding = {"preferred_chunks": dict(zip(dims, mosaic.tile_shape, strict=True))}
     coords = {
-        name: (name, centres, ATTRS[name])
-        for name, centres in {axis: values, **pixel_centres(acquisition)}.items()
+        name: (name, centres, ATTRS[name]) for name, centres in {axis: values, **pixel_centres(acquisition)}.items()
     }
     for dim, side, size in zip("yx", acquisition.tile_shape, acquisition.image_shape, strict=True):
         coords[DETECTOR[dim]] = (dim, np.arange(size, dtype=np.int32) % side, {})

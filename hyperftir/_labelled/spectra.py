@@ -96,9 +96,18 @@ def to_spectra(
     if stored_phase is not None and phase not in (None, "stored"):
         raise UsageError(f"stored_phase needs phase='stored', not {phase!r}.")
     options = Options(
-        quantity, preset, apodization, phase if stored_phase is None else "stored", zero_fill,
-        wavenumber_range, resolution, phase_resolution, zpd, ramp, backend,
-    )  # fmt: skip
+        quantity,
+        preset,
+        apodization,
+        phase if stored_phase is None else "stored",
+        zero_fill,
+        wavenumber_range,
+        resolution,
+        phase_resolution,
+        zpd,
+        ramp,
+        backend,
+    )
     return spectra_from(traces_of(interferograms, "sample"), background, options, stored_phase)
 
 
@@ -114,9 +123,7 @@ def spectra_from(
         given = None
     else:
         given = _background(sample, background) if wants_background(options, background is not None) else None
-    traces = (
-        _background_traces(sample, given) if given is not None and "wavenumber" not in given.dims else None
-    )
+    traces = _background_traces(sample, given) if given is not None and "wavenumber" not in given.dims else None
 
     zpd = nominal_zpd(options, sample.sampling.zpd, sample.probes, sample.name)
     recipe = resolve(
@@ -124,17 +131,13 @@ def spectra_from(
         sample.sampling._replace(zpd=zpd),
         source=sample.name,
         acquisition=sample.acquisition,
-        background_zpd=nominal_zpd(options, traces.sampling.zpd, traces.probes, traces.name)
-        if traces
-        else None,
+        background_zpd=nominal_zpd(options, traces.sampling.zpd, traces.probes, traces.name) if traces else None,
     )
     parts = []
     if traces:
         parts.append(Part("interferogram", traces.array))
     elif given is not None:
-        parts.append(
-            _single_beam(given, recipe, needs_phase=recipe.phase == "stored" and stored_phase is None)
-        )
+        parts.append(_single_beam(given, recipe, needs_phase=recipe.phase == "stored" and stored_phase is None))
     if stored_phase is not None:
         parts.append(Part("phase", _on_bands(stored_phase, "phase", recipe, "stored phase")))
 
@@ -161,16 +164,12 @@ def _background(sample: Traces, given: Labelled | PathLike | None) -> Labelled:
         return given if isinstance(given, Labelled) else only_variable(given, "", "opd", "background")
     if sample.acquisition is None or "source" not in sample.attrs:
         if given is None:
-            raise HyperftirError(
-                f"{sample.name} needs a background. Pass one, or ask for quantity='single-beam'."
-            )
+            raise HyperftirError(f"{sample.name} needs a background. Pass one, or ask for quantity='single-beam'.")
         return open_interferograms(given, strict=True)
     found = open_background(given, Path(sample.name), sample.acquisition)
     theirs = found.acquisition
     axis = {"wavenumber": theirs.vendor_wavenumbers} if found.is_single_beam else {"opd": theirs.opd}
-    detector = {
-        DETECTOR[dim]: (dim, np.arange(side)) for dim, side in zip("yx", theirs.tile_shape, strict=True)
-    }
+    detector = {DETECTOR[dim]: (dim, np.arange(side)) for dim, side in zip("yx", theirs.tile_shape, strict=True)}
     attrs = {**theirs.attrs(), "source": str(found.path), "vendor_quantity": "Response"}
     if sample.array.chunks is None:
         data = found.read()

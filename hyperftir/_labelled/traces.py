@@ -48,9 +48,7 @@ def only_variable(data: xr.Dataset | xr.DataArray, preferred: str, dim: str, rol
         return data
     names = [preferred] if preferred in data else [name for name, array in data.items() if dim in array.dims]
     if len(names) != 1:
-        raise HyperftirError(
-            f"The {role} has {len(names)} variables along {dim}: {names}. Pass one as a DataArray."
-        )
+        raise HyperftirError(f"The {role} has {len(names)} variables along {dim}: {names}. Pass one as a DataArray.")
     return data[names[0]]
 
 
@@ -67,9 +65,7 @@ def traces_of(data: xr.Dataset | xr.DataArray, role: str) -> Traces:
         raise HyperftirError(f"{name}: opd is in {unit!r}. Give it in cm.")
     opd = np.asarray(array.opd, np.float64) * _CENTIMETRES[unit]
     if not 2 <= len(opd) <= MAX_POINTS:
-        raise HyperftirError(
-            f"{name}: has {len(opd)} points along opd, beyond the limits of 2 to {MAX_POINTS}."
-        )
+        raise HyperftirError(f"{name}: has {len(opd)} points along opd, beyond the limits of 2 to {MAX_POINTS}.")
     if opd[-1] < opd[0]:
         array, opd = array.isel(opd=slice(None, None, -1)), opd[::-1]
     step = (opd[-1] - opd[0]) / (len(opd) - 1)

@@ -115,6 +115,4 @@ class Options:
                 "Add --quantity single-beam, or choose another phase correction."
             )
         if self.quantity == "phase" and self.phase not in (None, "mertz", "mertz-signed"):
-            raise UsageError(
-                "--quantity phase gives the phase that mertz or mertz-signed measures. Drop --phase."
-            )
+            raise UsageError("--quantity phase gives the phase that mertz or mertz-signed measures. Drop --phase.")

@@ -91,9 +91,7 @@ def resolve(
 ) -> Recipe:
     """Settle every choice: the user's first, then the header's, then the preset's."""
     preset = options.preset or ("agilent" if acquisition else "precise")
-    window = options.apodization or (
-        vendor.vendor_window(acquisition, source) if acquisition else DEFAULT_WINDOW
-    )
+    window = options.apodization or (vendor.vendor_window(acquisition, source) if acquisition else DEFAULT_WINDOW)
     name, parameter = parse_window(window)
     phase = options.phase or (
         vendor.vendor_phase(acquisition, source) if acquisition and options.quantity != "phase" else "mertz"
@@ -139,9 +137,7 @@ def resolve(
     )
 
 
-def _sides(
-    sampling: Sampling, background_zpd: float, resolution: float | None, source: str
-) -> tuple[int, int]:
+def _sides(sampling: Sampling, background_zpd: float, resolution: float | None, source: str) -> tuple[int, int]:
     """The samples used before and after the ZPD. Sample and background must have the same line shape."""
     centres = round(sampling.zpd), round(background_zpd)
     before, after = min(centres), sampling.points - 1 - max(centres)
@@ -160,9 +156,7 @@ def _sides(
                 f"{resolution:g} cannot be reached. Give a larger number, or none."
             )
         if limit >= long:
-            warn(
-                f"{source}: --resolution {resolution:g} cuts nothing, since the data resolve {finest:.3g} cm-1."
-            )
+            warn(f"{source}: --resolution {resolution:g} cuts nothing, since the data resolve {finest:.3g} cm-1.")
         before, after = min(before, limit), min(after, limit)
     if max(before, after) < 4:
         raise HyperftirError(

@@ -1,7 +1,6 @@
 """`report`: putting the page together. All text from the measurement goes through `escape`."""
 
 import json
-import math
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -10,27 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from hyperftir._arrays import Array
-from hyperftir._errors import listing
 from hyperftir._export.cube import Cube
 from hyperftir._export.formats import check_target
 from hyperftir._io.atomic import replacing, writing
-from hyperftir._io.measurement import Status
 from hyperftir._io.sources import PathLike, absolute
 from hyperftir._io.store_reading import SpectraStore
 from hyperftir._io.summary import describe_store
 from hyperftir._report import pictures
-from hyperftir._report.quality import Quality, assess
+from hyperftir._report.figures import quality_figures, visible_figures
+from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra
 
-# Characters for each kind of picture. With 3 MB of spectra and 0.6 MB of text, a page stays under 10 MB.
-_BAND_IMAGES, _MAP, _VISIBLE = 4_200_000, 160_000, 250_000
+# In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
+_BAND_IMAGES = 4_200_000
 _MARK = '<meta name="generator" content="hyperftir">'
-_VISIBLE_TITLES = {
-    "visible": "Visible image",
-    "visible_captured": "Visible image",
-    "visible_overview": "Visible overview",
-}
 
 
 def report(store: PathLike, output: PathLike | None = None, *, overwrite: bool = False) -> Path:
@@ -81,8 +73,8 @@ def _page(cube: Cube) -> str:
         mark=_MARK,
         title=escape(cube.store.path.name.removesuffix(".zarr")),
         facts="".join(f"<li>{escape(fact)}</li>" for fact in facts if fact),
-        quality=_quality_figures(cube, quality),
-        visible=_visible_figures(cube),
+        quality=quality_figures(cube, quality),
+        visible=visible_figures(cube),
         recipe=_rows(describe_store(cube.store.path)),
         settings=_rows(_vendor_settings(acquisition.vendor_settings)),
         style=_asset("page.css"),
@@ -131,92 +123,9 @@ def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
     }
 
 
-def _figure(
-    title: str, verdict: str, uri: str, aspect: float, caption: str, scale: str = "", smooth: bool = False
-) -> str:
-    return (
-        f"<figure><h3>{escape(title)}<span>{escape(verdict)}</span></h3>"
-        f'<img class="{"smooth" if smooth else ""}" style="aspect-ratio:{aspect:.5g};width:min(100%,{aspect * 340:.0f}px)" '
-        f'alt="{escape(title)}" src="{uri}">{scale}<figcaption>{escape(caption)}</figcaption></figure>'
-    )
-
-
-def _quality_figures(cube: Cube, quality: Quality) -> str:
-    aspect, quiet = cube.shape[2] / cube.shape[1], "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
-
-    def mapped(title: str, verdict: str, values: Array, colours: str, caption: str) -> str:
-        low, high = pictures.limits(values, 1)
-        stops = ",".join("rgb({},{},{})".format(*colour) for colour in pictures.palette(colours)[::17])
-        scale = f'<div class="scale">{low:.3g}<i style="background:linear-gradient(90deg,{stops})"></i>{high:.3g}</div>'
-        return _figure(
-            title,
-            verdict,
-            pictures.data_uri(pictures.coloured(values, low, high, colours), _MAP),
-            aspect,
-            caption,
-            scale,
-        )
-
-    def flagged(title: str, verdict: str, values: Array, caption: str) -> str:
-        rgb = np.select(
-            [values[..., None] > 0, values[..., None] == 0],
-            [(196, 42, 42), (228, 240, 233)],
-            pictures.NO_DATA,
-        )
-        return _figure(title, verdict, pictures.data_uri(rgb.astype(np.uint8), _MAP), aspect, caption)
-
-    def summarised(template: str, values: Array, percentiles: list[int]) -> str:
-        known = values[np.isfinite(values)]
-        return template.format(*np.percentile(known, percentiles)) if known.size else "not measured"
-
-    status = cube.store.tile_status
-    faulty = [
-        f"{column:04d}_{row:04d} ({Status(status[row, column]).name.lower()})"
-        for row, column in np.argwhere(status)
-    ]
-    seam = "no borders" if math.isnan(quality.border_step) else f"{quality.border_step:.1e}"
-    return "".join(
-        [
-            mapped("Noise", summarised("median {:.1e}", quality.noise, [50]), quality.noise, "magma", f"RMS about a straight line from {quiet}, where the pixels differ least."),
-            mapped(
-                "Seams", seam, quality.baseline, "cividis",
-                f"The baseline from {quiet}. The figure is its RMS step across tile borders. Inside tiles that step is {quality.inner_step:.1e}.",
-            ),
-            mapped("ZPD", summarised("{:+.2f} to {:+.2f}", quality.zpd, [1, 99]), quality.zpd, "coolwarm", "Samples from its nominal place. Under the agilent preset, steps between tiles make seams."),
-            flagged("Dead pixels", f"{quality.dead_pixels:,}", quality.dead, "Red marks where a pixel gave no signal, in the sample or the background."),
-            flagged("Missing tiles", f"{len(faulty)} of {status.size}", status.astype(np.float32), f"No data: {listing(faulty)}." if faulty else "Every tile is complete."),
-        ]
-    )  # fmt: skip
-
-
-def _visible_figures(cube: Cube) -> str:
-    figures = []
-    for image in cube.store.visible:
-        (top, bottom), (left, right) = ((axis[0], axis[-1]) for axis in (image.y, image.x))
-        step = 1 + max(image.rgb.shape) // 1400
-        uri = pictures.data_uri(np.ascontiguousarray(image.rgb[::step, ::step]), _VISIBLE)
-        caption = f"x from {left:.0f} to {right:.0f} µm, y from {top:.0f} to {bottom:.0f} µm."
-        figures.append(
-            _figure(
-                _VISIBLE_TITLES[image.name],
-                "",
-                uri,
-                image.rgb.shape[1] / image.rgb.shape[0],
-                caption,
-                smooth=True,
-            )
-        )
-    return "".join(figures)
-
-
 def _vendor_settings(text: str) -> dict[str, str]:
     steps = [step for method in json.loads(text).values() for step in method.items()]
-    return {
-        f"{name}: {key}": value
-        for name, settings in steps
-        for key, value in settings.items()
-        if value.strip()
-    }
+    return {f"{name}: {key}": value for name, settings in steps for key, value in settings.items() if value.strip()}
 
 
 def _rows(table: dict[str, str]) -> str:

@@ -36,7 +36,7 @@ def levels(values: Array, low: float, high: float) -> Array:
 
 def coloured(values: Array, low: float, high: float, colours: str) -> Array:
     return np.where(
-        np.isnan(values)[..., None], np.uint8(NO_DATA), palette(colours)[levels(values, low, high)]
+        np.isnan(values)[..., None], np.array(NO_DATA, np.uint8), palette(colours)[levels(values, low, high)]
     )
 
 
@@ -54,7 +54,5 @@ def data_uri(pixels: Array, budget: int) -> str:
         for quality in (92, 80, 60):
             if len(uri := _encoded(image, "jpeg", quality=quality)) <= budget:
                 return uri
-        image = image.resize(
-            (max(1, image.width * 3 // 4), max(1, image.height * 3 // 4)), Image.Resampling.BOX
-        )
+        image = image.resize((max(1, image.width * 3 // 4), max(1, image.height * 3 // 4)), Image.Resampling.BOX)
     return uri

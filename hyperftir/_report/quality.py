@@ -61,11 +61,7 @@ def assess(cube: Cube, sample: Array) -> Quality:
         baseline = block.mean(axis=0)
         block -= baseline
         block -= tilt * ((block * tilt).sum(axis=0) / np.square(tilt).sum())
-        noise = (
-            np.sqrt(np.square(block).sum(axis=0) / (count - 2))
-            if count > 2
-            else np.full_like(baseline, np.nan)
-        )
+        noise = np.sqrt(np.square(block).sum(axis=0) / (count - 2)) if count > 2 else np.full_like(baseline, np.nan)
         dead = np.isnan(baseline).astype(np.float32)
         for i, j in np.ndindex(baseline.shape[0] // height, baseline.shape[1] // width):
             row, column, pixels = (
@@ -79,9 +75,7 @@ def assess(cube: Cube, sample: Array) -> Quality:
             for axis, lines in enumerate((baseline[pixels], baseline[pixels].T)):
                 earlier = edges.pop((axis, row, column), None)
                 border_steps += [] if earlier is None else [_step(lines[0], earlier)]
-                inner_steps += (
-                    [_step(lines[len(lines) // 2], lines[len(lines) // 2 - 1])] if len(lines) > 1 else []
-                )
+                inner_steps += [_step(lines[len(lines) // 2], lines[len(lines) // 2 - 1])] if len(lines) > 1 else []
                 edges[axis, row + 1 - axis, column + axis] = lines[-1].copy()
         dead_pixels += int(np.nansum(dead, dtype=np.float64))
         maps.add(

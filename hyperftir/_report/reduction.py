@@ -66,9 +66,7 @@ def sample_spectra(cube: Cube) -> Array:
         ys, xs = acquisition.region(*places[index].tolist())
         y = ys.start + (5 * number + 3) * acquisition.tile_height // 12 % acquisition.tile_height
         rows.append(
-            cube[slice(None), slice(y, y + 1), xs][
-                :, 0, :: 1 + acquisition.tile_width * cube.shape[0] // 2**19
-            ]
+            cube[slice(None), slice(y, y + 1), xs][:, 0, :: 1 + acquisition.tile_width * cube.shape[0] // 2**19]
         )
     spectra = np.concatenate(rows, axis=1)
     spectra = spectra[:, np.isfinite(spectra).any(axis=0)]

@@ -15,12 +15,8 @@ def calibration_from_blackbodies(
     Revercomb's calibration, which holds even when the instrument's emission has a phase of its own.
     """
     with same_axes():
-        bright, dim = (
-            planck_radiance(hot.wavenumber, kelvin) for kelvin in (hot_temperature, cold_temperature)
-        )
-        responsivity = labelled(
-            quotient(hot - cold, bright - dim), "responsivity", f"arbitrary / ({RADIANCE_UNITS})"
-        )
+        bright, dim = (planck_radiance(hot.wavenumber, kelvin) for kelvin in (hot_temperature, cold_temperature))
+        responsivity = labelled(quotient(hot - cold, bright - dim), "responsivity", f"arbitrary / ({RADIANCE_UNITS})")
         emission = labelled(quotient(cold * bright - hot * dim, hot - cold), "self_emission", RADIANCE_UNITS)
     return xr.Dataset({"responsivity": responsivity, "self_emission": emission})
 

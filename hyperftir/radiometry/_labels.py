@@ -39,9 +39,7 @@ def same_axes() -> Iterator[None]:
         with xr.set_options(arithmetic_join="exact"):
             yield
     except xr.AlignmentError as error:
-        raise HyperftirError(
-            f"The arrays' coordinates differ. Use radiometry.resample first. ({error})"
-        ) from error
+        raise HyperftirError(f"The arrays' coordinates differ. Use radiometry.resample first. ({error})") from error
 
 
 def quotient(top: Field, bottom: Field) -> xr.DataArray:
@@ -91,8 +89,5 @@ def along_wavenumber(
         keep_attrs=True,
     )
     return (
-        result.rename(_new=dim)
-        .assign_coords({dim: (dim, axis, ATTRS[dim])})
-        .transpose(dim, ...)
-        .rename(spectrum.name)
+        result.rename(_new=dim).assign_coords({dim: (dim, axis, ATTRS[dim])}).transpose(dim, ...).rename(spectrum.name)
     )

@@ -22,9 +22,7 @@ def planck_radiance(
     """
     nu, kelvin = as_wavenumber(wavenumber), xr.DataArray(temperature)
     if (kelvin.chunks is None and (kelvin <= 0).any()) or (nu < 0).any():
-        raise HyperftirError(
-            "Temperatures must be in kelvin (°C + 273.15), and wavenumbers must not be negative."
-        )
+        raise HyperftirError("Temperatures must be in kelvin (°C + 273.15), and wavenumbers must not be negative.")
     with same_axes():
         x = -_C2 * nu.where(nu > 0, 1) / kelvin.where(kelvin > 0)
         # Written with exp(-x), which cannot overflow
@@ -38,9 +36,7 @@ def brightness_temperature(radiance: xr.DataArray) -> xr.DataArray:
     300.0
     """
     nu = radiance.wavenumber.where(radiance.wavenumber > 0)
-    return labelled(
-        _C2 * nu / np.log1p(_C1 * nu**3 / radiance.where(radiance > 0)), "brightness_temperature", "K"
-    )
+    return labelled(_C2 * nu / np.log1p(_C1 * nu**3 / radiance.where(radiance > 0)), "brightness_temperature", "K")
 
 
 def cloud_transmittance(absorptivity: xr.DataArray, column: Field = 1.0) -> xr.DataArray:

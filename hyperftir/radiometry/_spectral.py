@@ -63,9 +63,7 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     check_positive("resolution", resolution)
     step, count = even_step(spectrum), spectrum.sizes["wavenumber"]
     if resolution < step:
-        raise HyperftirError(
-            f"A resolution of {resolution:g} cm-1 is finer than the spectrum's step of {step:g}."
-        )
+        raise HyperftirError(f"A resolution of {resolution:g} cm-1 is finer than the spectrum's step of {step:g}.")
     # A cosine transform mirrors the spectrum at both ends, so that neither end leaks into the other.
     opd = np.arange(count) / (2 * (count - 1) * step)
     if line_shape == "average":

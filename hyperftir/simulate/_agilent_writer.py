@@ -64,9 +64,7 @@ def _method(steps: dict[str, dict[str, object]]) -> Group:
 def _series(step: float, first: int, count: int, x_label: str, y_label: str) -> Group:
     return {
         "Data": {"1.00": [struct.pack("<d", step), *_int(first, count), bytes(8 * count)]},
-        "Parms": {
-            "1.00": [*_int(20300, 20312), *_text(x_label), *_text(y_label), *_int(20402, 20502, 20602)]
-        },
+        "Parms": {"1.00": [*_int(20300, 20312), *_text(x_label), *_text(y_label), *_int(20402, 20502, 20602)]},
     }
 
 

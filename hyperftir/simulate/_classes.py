@@ -55,9 +55,7 @@ def four_class_dataset(
         "background_temperature": drawn(background_temperature),
     }
     with same_axes():
-        cloud = cloud_transmittance(
-            analyte * truth["analyte_column"] + interferent * truth["interferent_column"]
-        )
+        cloud = cloud_transmittance(analyte * truth["analyte_column"] + interferent * truth["interferent_column"])
     behind = planck_radiance(analyte.wavenumber, truth["background_temperature"], emissivity=emissivity)
     radiance = scene_radiance(behind, cloud, truth["cloud_temperature"], atmosphere=atmosphere)
     if snr is not None:

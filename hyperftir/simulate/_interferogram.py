@@ -50,7 +50,8 @@ def interferogram_from_spectrum(
     axis, highest = axis_of(spectrum), laser_wavenumber / sampling
     if axis.max() > highest * (1 + 1e-9):
         raise HyperftirError(
-            f"The spectrum reaches {axis.max():g} cm-1, and this sampling only {highest:g}. Cut it, or sample more often."
+            f"The spectrum reaches {axis.max():g} cm-1, and this sampling only {highest:g}. "
+            "Cut it, or sample more often."
         )
     # Long enough that the far end does not wrap round, and that the spectrum's finest detail is kept
     detail = round(highest / np.median(np.abs(np.diff(axis))))

@@ -66,11 +66,8 @@ class Mosaic:
     def __post_init__(self) -> None:
         low, high = sorted(self.wavenumber_range)
         limits = {
-            "tiles": min(self.tiles) >= 1
-            and max(self.tiles) <= 10_000
-            and self.tiles[0] * self.tiles[1] <= MAX_TILES,
-            "tile size": 1 <= self.tile_size <= 1024
-            and 1 <= self._geometry.binning <= 4096 // self.tile_size,
+            "tiles": min(self.tiles) >= 1 and max(self.tiles) <= 10_000 and self.tiles[0] * self.tiles[1] <= MAX_TILES,
+            "tile size": 1 <= self.tile_size <= 1024 and 1 <= self._geometry.binning <= 4096 // self.tile_size,
             "number of points": 32 <= self.points <= 2**17,
             "ZPD index": 0 <= self._geometry.zpd_index < self.points,
             "range": low >= 0 and min(high, _HIGHEST) - low >= 2 * _HIGHEST / max(self.points, 1),
@@ -82,13 +79,9 @@ class Mosaic:
 
     @cached_property
     def _geometry(self) -> agilent.Geometry:
-        index = (
-            _REAL_ZPD_INDEX.get(self.points, self.points // 8) if self.zpd_index is None else self.zpd_index
-        )
+        index = _REAL_ZPD_INDEX.get(self.points, self.points // 8) if self.zpd_index is None else self.zpd_index
         binning = self.binning or max(1, 128 // max(self.tile_size, 1))
-        return agilent.Geometry(
-            self.points, index, self.tile_size, binning, self.tiles[::-1], self.wavenumber_range
-        )
+        return agilent.Geometry(self.points, index, self.tile_size, binning, self.tiles[::-1], self.wavenumber_range)
 
     @cached_property
     def zpd_shifts(self) -> Array:
@@ -102,9 +95,7 @@ class Mosaic:
         bins = next_power_of_two(self.points)
         nu = as_wavenumber(np.arange(bins + 1) * _HIGHEST / bins)
         response = (
-            (1 + np.tanh((nu - 820) / 45))
-            * np.exp(-((nu / 3300) ** 4))
-            * np.tanh((_HIGHEST + 40 - nu) / 150) ** 2
+            (1 + np.tanh((nu - 820) / 45)) * np.exp(-((nu / 3300) ** 4)) * np.tanh((_HIGHEST + 40 - nu) / 150) ** 2
         )
         beam = single_beam_from_radiance(planck_radiance(nu, _SOURCE_KELVIN), response)
         return beam / beam.mean()
@@ -152,15 +143,10 @@ class Mosaic:
 
         folder, geometry = absolute(folder), self._geometry
         header, background = folder / f"{name.lower()}.dmt", f"{name}_background"
-        tiles = {
-            place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd"
-            for place in np.ndindex(self.tiles[::-1])
-        }
+        tiles = {place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd" for place in np.ndindex(self.tiles[::-1])}
         for path in (header, folder / f"{background}.bsp", folder / f"{background}.seq", *tiles.values()):
             if path.exists():
-                raise HyperftirError(
-                    f"{path}: exists already. Simulate into another folder, or under another name."
-                )
+                raise HyperftirError(f"{path}: exists already. Simulate into another folder, or under another name.")
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             single = replace(geometry, grid=None)
@@ -171,9 +157,7 @@ class Mosaic:
             if not (folder / "IrCutout.bmp").exists() and not any(folder.glob("*.dmt")):
                 fine = 600 / max(self.tiles)
                 x, y = (
-                    np.linspace(
-                        0, self._centres(slice(0, n * self.tile_size))[[0, -1]].sum(), max(1, round(n * fine))
-                    )
+                    np.linspace(0, self._centres(slice(0, n * self.tile_size))[[0, -1]].sum(), max(1, round(n * fine)))
                     for n in self.tiles
                 )
                 Image.fromarray(_tissue.stained(self._amounts(y, x))).save(folder / "IrCutout.bmp")
@@ -186,9 +170,7 @@ class Mosaic:
         It is the ratio of the two single beams, each convolved with the window's line shape. No
         interferogram, ramp or phase correction has a part in it.
         """
-        resolution = 1 / (
-            max(self._geometry.zpd_index, self.points - 1 - self._geometry.zpd_index) * agilent.OPD_STEP
-        )
+        resolution = 1 / (max(self._geometry.zpd_index, self.points - 1 - self._geometry.zpd_index) * agilent.OPD_STEP)
         x, y = (self._centres(slice(0, count * self.tile_size)) for count in self.tiles)
         amounts = self._amounts(y, x).chunk(y=32, x=128)
 
@@ -199,5 +181,5 @@ class Mosaic:
             )
 
         ratio = seen(self._beam(amounts, np.float64)) / seen(self._empty_beam)
-        absorbance = labelled(-np.log10(ratio.where(ratio > 0)), "absorbance", "1")
+        absorbance = labelled(-xr.ufuncs.log10(ratio.where(ratio > 0)), "absorbance", "1")
         return absorbance.assign_coords(wavenumber=np.asarray(wavenumber)).transpose("wavenumber", "y", "x")

@@ -8,9 +8,7 @@ _STORAGE, _STREAM, _ROOT = 1, 2, 5
 STREAM_NAME = "00000001-00000001"
 
 
-def _entry(
-    name: str, kind: int, *, right: int = _FREE, child: int = _FREE, start: int = 0, size: int = 0
-) -> bytes:
+def _entry(name: str, kind: int, *, right: int = _FREE, child: int = _FREE, start: int = 0, size: int = 0) -> bytes:
     text = (name + "\0").encode("utf-16-le")
     return struct.pack("<64sHBB3I36xIQ", text, len(text), kind, 1, _FREE, right, child, start, size)
 

@@ -19,8 +19,7 @@ def absorptivities(wavenumber: xr.DataArray) -> xr.DataArray:
     """The absorbance of one unit of each component."""
     spectra = [
         sum(
-            peak * np.exp(-4 * np.log(2) * ((wavenumber.values - centre) / width) ** 2)
-            for centre, width, peak in bands
+            peak * np.exp(-4 * np.log(2) * ((wavenumber.values - centre) / width) ** 2) for centre, width, peak in bands
         )
         for bands in _BANDS.values()
     ]

@@ -29,7 +29,7 @@ def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     if block.shape[2] % LANES == 0 and all(a is None or _has_plain_rows(a) for a in arrays):
         _call(plan, block, reference, out)
         return
-    for rows, columns in patches(*out.zpd.shape, _pixels_that_fit(plan)):
+    for rows, columns in patches(out.zpd.shape, _pixels_that_fit(plan)):
         packed = _pack(block[:, rows, columns])
         flat = Spectra.empty(plan, packed.shape[1:])
         _call(plan, packed, reference.patch(rows, columns).map(_pack), flat)
@@ -116,6 +116,4 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     starts = np.cumsum([0, *(count + count % 2 for count in vectors.values())])
     work = scratch("kernel", (int(starts[-1]), LANES))
     fields |= {name: work[start:].ctypes.data for name, start in zip(vectors, starts, strict=False)}
-    compiled_kernel()(
-        np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL), readout, shifts
-    )
+    compiled_kernel()(np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL), readout, shifts)

@@ -50,9 +50,7 @@ def _taper(t: Real, centre: Real, per_width: Real) -> Real:
 
 
 @stage
-def own_burst(
-    x: Pointer, scale: Real, centre: int, quiet: int, half_width: int, reach: int, burst: Pointer
-) -> Real:
+def own_burst(x: Pointer, scale: Real, centre: int, quiet: int, half_width: int, reach: int, burst: Pointer) -> Real:
     """Put the tapered centreburst in `burst`, and return its centroid (NaN if there is none)."""
     count, per_width = 2 * half_width + 1, 1 / splat(half_width - reach)
     near, far = x + (centre - half_width), x + (quiet - half_width)
@@ -75,9 +73,7 @@ def own_burst(
 
 
 @stage
-def match_background(
-    burst: Pointer, own: Real, half_width: int, source: Pointer, stride: int, work: Pointer
-) -> Real:
+def match_background(burst: Pointer, own: Real, half_width: int, source: Pointer, stride: int, work: Pointer) -> Real:
     """The ZPD by cross-correlation with the background's centreburst, which `source` points to."""
     count, background = 2 * half_width + 1, work + LAGS
     for i in range(LAGS):

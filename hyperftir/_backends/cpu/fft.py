@@ -27,13 +27,13 @@ def _bit_reversed(count: int) -> Array:
 def twiddles(length: int) -> Array:
     """w, w² and w³ for each node of the tree of moduli. Node b is z^n - w⁴, and its children are 2b, 2b + 1."""
     turns = np.outer(_bit_reversed(max(4, length // 2)), [1, 2, 3]) / 4
-    return np.exp(-2j * np.pi * turns).astype(np.complex64).view(np.float32)
+    return np.asarray(np.exp(-2j * np.pi * turns), np.complex64).view(np.float32)
 
 
 def bin_at(length: int, size: int) -> Array:
     """The bin in each place of the transformed block of `size` values."""
     bins = np.rint(_bit_reversed(4 * size)[2 * size : 3 * size] * length).astype(np.int64)
-    return np.minimum(bins, length - bins)
+    return np.asarray(np.minimum(bins, length - bins))
 
 
 @inline

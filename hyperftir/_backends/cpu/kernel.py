@@ -83,9 +83,7 @@ def stage_strip(source: Pointer, stride: int, points: int, groups: int, staged: 
 
 
 @stage
-def apodize(
-    x: Pointer, mean: Real, scale: Real, window: Pointer, start: int, stop: int, out: Pointer
-) -> None:
+def apodize(x: Pointer, mean: Real, scale: Real, window: Pointer, start: int, stop: int, out: Pointer) -> None:
     """Remove the mean and multiply by a window."""
     first = x[0]
     for i in range(start, stop):
@@ -182,9 +180,7 @@ def ratio_strip(call: Pointer, row: int, column: int, groups: int) -> None:
 
 
 @stage
-def transform_group(
-    call: Pointer, readout: Pointer, shifts: Pointer, x: Pointer, row: int, column: int
-) -> None:
+def transform_group(call: Pointer, readout: Pointer, shifts: Pointer, x: Pointer, row: int, column: int) -> None:
     """Replace the staged interferograms of LANES pixels with their single beams."""
     mean, amplitude = mean_and_amplitude(x, call.points)
     # At unit amplitude no square overflows, whatever the data's unit.
@@ -202,16 +198,14 @@ def transform_group(
 
     shift = where(is_finite(zpd), smaller(larger(zpd, -call.reach), call.reach), 0)
     for table, start, stop, target in (
-        (call.window, np.intp(0), call.points, call.signal),
+        (call.window, 0 * call.points, call.points, call.signal),
         (call.phase_window, call.phase_start, call.phase_stop, call.stretch),
     ):
         window, out = floats_at(table), reals_at(target)
         for i in range(start):
             out[i] = splat(0)
         if call.follows_zpd:
-            apodize_shifted(
-                x, mean, scale, window, start, stop, out, shift, call.reach, reals_at(call.weights), shifts
-            )
+            apodize_shifted(x, mean, scale, window, start, stop, out, shift, call.reach, reals_at(call.weights), shifts)
         else:
             apodize(x, mean, scale, window, start, stop, out)
 
@@ -225,11 +219,7 @@ def transform_block(call: Pointer, readout: Pointer, shifts: Pointer) -> None:
     for row in range(call.rows):
         for column in range(0, call.columns, call.strip):
             groups = min(call.strip, call.columns - column) // LANES
-            stage_strip(
-                _pixel(call.block, row, column), call.block.plane, call.points, groups, staged, call.pitch
-            )
+            stage_strip(_pixel(call.block, row, column), call.block.plane, call.points, groups, staged, call.pitch)
             for group in range(groups):
-                transform_group(
-                    call, readout, shifts, staged + group * call.pitch, row, column + group * LANES
-                )
+                transform_group(call, readout, shifts, staged + group * call.pitch, row, column + group * LANES)
             ratio_strip(call, row, column, groups)

@@ -35,9 +35,7 @@ _LAYOUTS = {"real": _FLOATS, "complex": _PAIR, "mask": ir.VectorType(ir.IntType(
 
 def describe_vectors() -> str:
     names = {"+avx512f": "AVX-512", "+avx2": "AVX2", "+avx": "AVX", "+neon": "NEON", "+sse2": "SSE2"}
-    best = next(
-        (name for flag, name in names.items() if flag in FEATURES.split(",")), "the baseline for this CPU"
-    )
+    best = next((name for flag, name in names.items() if flag in FEATURES.split(",")), "the baseline for this CPU")
     return f"{best}, {LANES} pixels at a time"
 
 
@@ -88,9 +86,7 @@ def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
 def _coerce(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """Convert an argument. A number stands for itself in every lane."""
     if wanted is _real and isinstance(given, types.Number):
-        first = builder.insert_element(
-            _FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0)
-        )
+        first = builder.insert_element(_FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0))
         return builder.shuffle_vector(first, first, _INTS(None))
     return context.cast(builder, value, given, wanted)
 
@@ -171,20 +167,14 @@ pair = _primitive(_complex, _real, _real)(_pair)
 real = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[0])
 imag = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[1])
 
-floats_at = _primitive(_floats, types.intp)(
-    lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer())
-)
-reals_at = _primitive(types.CPointer(_real), types.intp)(
-    lambda b, address: b.inttoptr(address, _FLOATS.as_pointer())
-)
+floats_at = _primitive(_floats, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
+reals_at = _primitive(types.CPointer(_real), types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
 complexes_at = _primitive(types.CPointer(_complex), types.intp)(
     lambda b, address: b.inttoptr(address, _PAIR.as_pointer())
 )
 # For the caller's arrays, which may have any alignment
 load = _primitive(_real, _floats)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
-store = _primitive(types.none, _floats, _real)(
-    lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1)
-)
+store = _primitive(types.none, _floats, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
 
 
 @_primitive(types.none, _floats)

@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Iterator
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 
@@ -94,13 +93,11 @@ def _batch_pixels(device: Device, plan: Plan) -> int:
 
 def _batches(block: Array, out: Spectra, pixels: int) -> Iterator[tuple[Array, Spectra, int]]:
     """Each batch's input, its output, and the number of its first pixel."""
-    for rows, columns in patches(block.shape[1], block.shape[2], pixels):
+    for rows, columns in patches(out.zpd.shape, pixels):
         yield block[:, rows, columns], out.patch(rows, columns), rows.start * block.shape[2] + columns.start
 
 
-def _run_resident(
-    device: Device, plan: Plan, block: Array, resident: Reference, out: Spectra, pixels: int
-) -> None:
+def _run_resident(device: Device, plan: Plan, block: Array, resident: Reference, out: Spectra, pixels: int) -> None:
     """The caller's arrays are on the device, so the work goes on the caller's stream."""
     import cupy
 
@@ -111,9 +108,7 @@ def _run_resident(
     cupy.cuda.get_current_stream().synchronize()
 
 
-def _run_streamed(
-    device: Device, plan: Plan, block: Array, resident: Reference, out: Spectra, pixels: int
-) -> None:
+def _run_streamed(device: Device, plan: Plan, block: Array, resident: Reference, out: Spectra, pixels: int) -> None:
     import cupy
 
     held: dict[Device, tuple[_Slot, _Slot]] = vars(_this_thread).setdefault("slots", {})

@@ -28,8 +28,7 @@ class Device:
         self.number = number
         with cupy.cuda.Device(number):
             self.kernels = {
-                name: cupy.RawModule(code=source(name), options=OPTIONS).get_function(name)
-                for name in KERNELS
+                name: cupy.RawModule(code=source(name), options=OPTIONS).get_function(name) for name in KERNELS
             }
         self.running = self.started = 0
         # The most pixels in a batch, once a larger one has not fitted

@@ -31,9 +31,7 @@ def _tiles(*counts: int) -> tuple[int, ...]:
     return tuple(-(-count // BLOCK[0]) for count in counts)
 
 
-def transform_batch(
-    device: Device, plan: Plan, batch: Any, resident: Reference, first_pixel: int
-) -> tuple[Any, Any]:
+def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference, first_pixel: int) -> tuple[Any, Any]:
     """From contiguous (points, pixels) to values (bands, pixels), and maps that begin with ZPD and amplitude.
 
     The batch's pixels are those of the resident background from `first_pixel` on.
@@ -74,7 +72,5 @@ def transform_batch(
     steps = plan.quantity in RATIOS, plan.quantity == "absorbance"
     counts = _ints(pixels, length // 2 + 1, plan.first_bin, plan.bands, transforms, *steps)
     floor = np.float32(OPAQUE_TRANSMITTANCE), np.float32(OPAQUE_ABSORBANCE)
-    device.kernels["finish"](
-        _tiles(plan.bands, pixels), BLOCK, (spectra, maps, beam, values, *counts, *floor, *place)
-    )
+    device.kernels["finish"](_tiles(plan.bands, pixels), BLOCK, (spectra, maps, beam, values, *counts, *floor, *place))
     return values, maps

@@ -17,9 +17,7 @@ def _check(number: int) -> None:
         cupy.empty(1024, np.float32)
     error = error_against_reference(partial(run_on, number))
     if not error <= TOLERANCE:
-        raise RuntimeError(
-            f"GPU {number} failed its self-check: it is {error:.2g} absorbance from the reference"
-        )
+        raise RuntimeError(f"GPU {number} failed its self-check: it is {error:.2g} absorbance from the reference")
 
 
 def check_devices() -> None:
@@ -42,6 +40,7 @@ def describe_devices() -> list[str]:
 
     devices = [cupy.cuda.runtime.getDeviceProperties(number) for number in candidates()]
     return [
-        f"{d['name'].decode(errors='replace')}, compute capability {d['major']}.{d['minor']}, {d['totalGlobalMem'] / 1e9:.0f} GB"
+        f"{d['name'].decode(errors='replace')}, compute capability {d['major']}.{d['minor']}, "
+        f"{d['totalGlobalMem'] / 1e9:.0f} GB"
         for d in devices
     ]

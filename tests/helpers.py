@@ -1,0 +1,88 @@
+import hashlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from hyperftir._cli.main import app
+from hyperftir._io.agilent_container import read_groups
+from hyperftir.simulate._agilent_writer import write_header
+
+ROOT = Path(__file__).parents[1]
+SMALL = {"tiles": (3, 2), "tile_size": 8, "points": 311, "drift": 0.0, "wavenumber_range": (900, 3600)}
+STEP = 1 / 8000
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or scripts")
+
+
+def require(condition, reason):
+    """Skip on a user's machine, and fail in CI."""
+    if not condition:
+        (pytest.fail if os.environ.get("HYPERFTIR_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+def cli(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def process(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, **options)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def contents(folder):
+    """Every file's checksum, by its path within the folder."""
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    return {path.relative_to(folder).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+
+
+def cube(store, variable="absorbance"):
+    return xr.open_zarr(store)[variable].values
+
+
+def tile_file(header, column, row):
+    return header.with_name(f"{header.stem}_{column:04d}_{row:04d}.drd")
+
+
+def edit_header(path, change):
+    (group,) = read_groups(path)
+    change(group)
+    write_header(path, group)
+
+
+def set_setting(path, key, value):
+    """Change one setting in either of a header's methods."""
+
+    def change(group):
+        methods = [group["Properties"][name]["Method"]["2.00"] for name in ("Created", "History")]
+        (blobs,) = [blobs for blobs in methods if key.encode() in blobs]
+        at, encoded = blobs.index(key.encode()), value.encode("cp1252")
+        blobs[at + 4 : at + 7] = [len(encoded).to_bytes(4, "little")] * 2 + [encoded]
+
+    edit_header(path, change)
+
+
+def traces(values, zpd, dims=("opd", "y", "x")):
+    return xr.DataArray(values, {"opd": (np.arange(len(values)) - zpd) * STEP}, dims[: np.ndim(values)])
+
+
+def burst(points, zpd, depth=0.0, chirp=2.0, noise=0.0, seed=0):
+    """(points, ...) chirped interferograms of a broad source, with one band at 1680 cm-1 of absorbance `depth`."""
+    zpd, depth = np.broadcast_arrays(zpd, depth)
+    f = np.linspace(0, 1, 2 * points + 1).reshape(-1, *[1] * zpd.ndim)
+    beam = np.exp(-(((f - 0.5) / 0.3) ** 2)) * 10 ** (-depth * np.exp(-(((f - 0.42) / 0.03) ** 2)))
+    signal = np.fft.irfft(beam * np.exp(1j * chirp * (f - 0.5) ** 2 + 0.2j - 2j * np.pi * f / 2 * zpd), axis=0)[:points]
+    return (signal + noise * np.random.default_rng(seed).standard_normal(signal.shape) + 0.3).astype(np.float32)

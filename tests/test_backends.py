@@ -1,0 +1,136 @@
+"""One suite for every backend: against the reference, against the equations, and against analytic results."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy.signal import windows
+
+import hyperftir
+from helpers import STEP, burst, traces
+from hyperftir._recipe.options import PRESETS, WINDOWS
+
+
+def spectra(sample, background=None, zpd=68, **options):
+    options.setdefault("quantity", "single-beam" if background is None else "absorbance")
+    return hyperftir.to_spectra(traces(sample, zpd), None if background is None else traces(background, zpd), **options)
+
+
+@settings(max_examples=60)
+@given(
+    points=st.integers(16, 2300),
+    place=st.floats(0, 1),
+    shape=st.tuples(st.integers(1, 3), st.sampled_from([1, 3, 7, 8, 16, 17, 33])),
+    apodization=st.sampled_from(WINDOWS),
+    preset=st.sampled_from(PRESETS),
+    phase=st.sampled_from(["mertz", "magnitude"]),
+    zero_fill=st.sampled_from([1, 1, 2]),
+    low=st.floats(0, 3000),
+    width=st.floats(600, 4000),
+    seed=st.integers(0, 1000),
+)
+@example(2056, 0.125, (1, 1), "blackman-harris-4", "agilent", "mertz", 1, 900, 3050, 0)
+@example(1024, 0.5, (2, 144), "boxcar", "precise", "mertz", 1, 0, 4000, 1)
+@example(8200, 0.9, (1, 5), "hann", "precise", "mertz", 2, 0, 4000, 2)
+def test_equals_the_reference(backend, points, place, shape, apodization, preset, phase, zero_fill, low, width, seed):
+    if backend == "numpy":
+        pytest.skip("this is the reference")
+    rng, zpd = np.random.default_rng(seed), round(3 + place * (points - 7))
+    sample = burst(points, zpd + rng.uniform(-2, 2, shape), rng.uniform(0, 1, shape), noise=1e-4, seed=seed)
+    options = {
+        "apodization": apodization,
+        "preset": preset,
+        "phase": phase,
+        "zero_fill": zero_fill,
+        "zpd": zpd,
+    }
+    ours, expected = (
+        spectra(sample, backend=b, wavenumber_range=(low, low + width), **options) for b in (backend, "numpy")
+    )
+    peak = float(abs(spectra(sample, backend="numpy", **options).single_beam).max())
+    assert ours.attrs["backend"] == backend
+    # Mertz takes the sign of the phase spectrum, which is rounding alone where that is near zero.
+    bright = abs(expected.single_beam) > 0.02 * peak
+    np.testing.assert_allclose(
+        ours.single_beam.where(bright), expected.single_beam.where(bright), rtol=0, atol=2e-5 * peak
+    )
+    np.testing.assert_allclose(ours.single_beam, expected.single_beam, rtol=0, atol=1e-3 * peak)
+    np.testing.assert_allclose(ours.zpd, expected.zpd, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(ours.centreburst, expected.centreburst, rtol=1e-5)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("quantity", ["absorbance", "transmittance"])
+def test_ratios_equal_the_reference_with_every_drift_in_one_vector(backend, preset, quantity):
+    rng = np.random.default_rng(3)
+    sample = burst(600, 130 + rng.uniform(-14, 14, (3, 21)), rng.uniform(0, 1.5, (3, 21)), noise=1e-5)
+    background = burst(600, 130 + rng.uniform(-1, 1, (3, 21)))
+    options = {"zpd": 130, "preset": preset, "quantity": quantity, "wavenumber_range": (900, 3100)}
+    ours, expected = (spectra(sample, background, backend=name, **options) for name in (backend, "numpy"))
+    np.testing.assert_allclose(ours[quantity], expected[quantity], rtol=0, atol=1e-5, equal_nan=False)
+    np.testing.assert_allclose(ours.zpd, expected.zpd, rtol=0, atol=1e-4, equal_nan=False)
+
+
+@pytest.mark.parametrize("points", [5, 8, 9, 31, 64, 65, 311, 512, 1041, 2056, 4072, 20000])
+def test_every_bin_follows_the_written_recipe(backend, points):
+    z, length = max(2, points // 8), 1 << (points - 1).bit_length()
+    x = burst(points, z + 0.3, 0.5, noise=1e-3).astype(np.float64)
+    x[z] += 1  # light at every wavenumber, so that every bin has a phase
+    i, signal, long = np.arange(points), x - x.mean(), points - 1 - z
+    window = windows.blackmanharris(2 * long + 1)[long - z :] * np.clip((i + 1) / (2 * z), 0, 1)
+    s, p = (np.fft.rfft(signal * w, length) for w in (window, np.maximum(0, 1 - abs(i - z) / z)))
+    if points == 5:
+        with pytest.raises(hyperftir.HyperftirError, match="too few"):
+            spectra(x, zpd=z, backend=backend)
+        return
+    result = spectra(x, zpd=z, preset="agilent", backend=backend)
+    np.testing.assert_allclose(result.wavenumber, np.fft.rfftfreq(length, STEP))
+    np.testing.assert_allclose(result.single_beam, (s * p.conj()).real / abs(p), rtol=0, atol=3e-6)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("fault", ["nan", "infinity", "constant", "zero", "huge"])
+@pytest.mark.parametrize("where", ["sample", "background"])
+def test_a_bad_pixel_is_nan_and_spoils_no_neighbour(backend, preset, fault, where):
+    rng = np.random.default_rng(0)
+    data = {
+        "sample": burst(311, 68 + rng.uniform(-2, 2, (2, 9)), 0.5),
+        "background": burst(311, np.full((2, 9), 68.0)),
+    }
+    clean = spectra(**data, preset=preset, backend=backend).absorbance.values
+    if fault in ("constant", "zero"):
+        data[where][:, 1, 4] = 0.37 if fault == "constant" else 0
+    elif fault == "huge":
+        data[where][:, 1, 4] = np.resize([3e38, -3e38], 311)
+    else:
+        data[where][200, 1, 4] = np.nan if fault == "nan" else np.inf
+    clean[:, 1, 4] = np.nan
+    np.testing.assert_array_equal(spectra(**data, preset=preset, backend=backend).absorbance, clean)
+
+
+def test_an_opaque_pixel_is_exactly_8_and_nothing_is_infinite(backend):
+    background = burst(311, 68.0) - np.float32(0.3)
+    absorbance = spectra(background * np.float32(1e-9), background, backend=backend).absorbance
+    assert (absorbance.sel(wavenumber=slice(900, 3100)) == 8).all() and np.isfinite(absorbance).all()
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+def test_the_logarithm_is_right_over_the_whole_range_in_any_unit(backend, unit):
+    background = (burst(311, 68.0) - np.float32(0.3)) * np.float32(unit)
+    expected = np.linspace(-2, 7.9, 50)
+    sample = (background[:, None] * 10**-expected).astype(np.float32)
+    absorbance = spectra(sample, background, backend=backend, wavenumber_range=(1200, 2800)).absorbance
+    np.testing.assert_allclose(absorbance, np.broadcast_to(expected, absorbance.shape), rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize(("zpd", "sides"), [(2000, 2), (250, 1), (3750, 1)])
+def test_a_line_has_its_position_width_and_height(backend, zpd, sides):
+    centre, half_width = 1500.0, 12.0
+    opd = (np.arange(4001) - zpd) * STEP
+    signal = np.cos(2 * np.pi * centre * opd + 0.4) * np.exp(-2 * np.pi * half_width * abs(opd))
+    result = spectra(signal, zpd=zpd, apodization="boxcar", zero_fill=8, backend=backend, wavenumber_range=(1400, 1600))
+    line = result.single_beam
+    assert result.attrs["double_sided"] == (sides == 2) and result.attrs["ramp"] == (sides == 1)
+    assert float(line.idxmax()) == pytest.approx(centre, abs=0.15)
+    assert float(line.max()) == pytest.approx(sides / (4 * np.pi * half_width * STEP), rel=2e-3)
+    assert int((line > line.max() / 2).sum()) / (32768 * STEP) == pytest.approx(2 * half_width, abs=0.3)
