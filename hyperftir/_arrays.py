@@ -10,20 +10,26 @@ from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 _buffers = threading.local()
 
 
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
 def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """This thread's reusable buffer for `purpose`, aligned to a cache line.
+    """This thread's reusable buffer for `purpose`.
 
     Fresh pages cost as much as the FFT does, so tile-sized buffers are kept until the thread ends.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     held: dict[str, Array] = vars(_buffers)
     if purpose not in held or held[purpose].size < size:
-        raw = np.empty(size + _CACHE_LINE, np.uint8)
-        held[purpose] = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
+        held[purpose] = aligned((size,), np.uint8)
     return held[purpose][:size].view(dtype).reshape(shape)
 
 

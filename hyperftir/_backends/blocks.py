@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, aligned
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import Plan
 
@@ -19,7 +19,7 @@ class Spectra(NamedTuple):
     centreburst: Array
 
     @classmethod
-    def empty(cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = np.empty) -> "Spectra":
+    def empty(cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = aligned) -> "Spectra":
         kind = np.complex64 if plan.phase == "none" else np.float32
         return cls(allocate((plan.bands, *image), kind), allocate(image, np.float32), allocate(image, np.float32))
 
@@ -80,7 +80,10 @@ def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -
 
 def by_pixel(block: Array) -> Array:
     """(n, rows, columns) as contiguous (pixels, n)."""
-    return np.ascontiguousarray(block.reshape(len(block), -1).T)
+    # Gathered first, at an odd pitch, because turning it straight from power-of-two strides thrashes the cache
+    gathered = np.empty((len(block), block[0].size | 1), block.dtype)[:, : block[0].size]
+    gathered.reshape(block.shape)[...] = block
+    return np.ascontiguousarray(gathered.T)
 
 
 def is_on_device(array: object) -> bool:

@@ -58,14 +58,16 @@ def locate_zpd(burst: Array, background: Array | None) -> Array:
     With chirp, a centroid moves when the sample absorbs one end of the spectrum. In the cross-correlation
     with the background's centreburst the chirp cancels, which leaves only the drift.
     """
+    from scipy import fft  # late, because a conversion on a fused backend never needs it
+
     own = burst[:, -1]
     if background is None:
         return own
     half_width = burst.shape[1] // 2 - 1
     length = next_power_of_two(3 * half_width + 2)
-    cross = np.fft.rfft(burst[:, :-1], length) * np.fft.rfft(background[:, :-1], length).conj()
+    cross = fft.rfft(burst[:, :-1], length) * fft.rfft(background[:, :-1], length).conj()
     lags = np.arange(-half_width, half_width + 1)
-    energy = np.square(np.fft.irfft(cross, length).take(lags, axis=1))
+    energy = np.square(fft.irfft(cross, length).take(lags, axis=1))
     matched = background[:, -1] + (energy * lags.astype(np.float32)).sum(axis=1) / energy.sum(axis=1)
     return np.where(np.isnan(own) | np.isnan(matched), own, matched)
 

@@ -12,18 +12,21 @@ from hyperftir._recipe.windows import apodization
 
 # Samples transformed at a time: few enough to stay in the cache
 _BATCH = 2**19
+# NumPy's natural logarithm is vectorised on more processors than its log10.
+_MINUS_LOG10_E = np.float32(-np.log10(np.e))
 
 
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     with np.errstate(all="ignore"):
         for rows, columns in patches(out.zpd.shape, max(1, _BATCH // plan.fft_length)):
-            values, zpd, amplitude = _transform(
-                plan, by_pixel(block[plan.used, rows, columns]), reference.patch(rows, columns).map(by_pixel)
-            )
-            out.patch(rows, columns).fill(Spectra(values.T, zpd, amplitude))
+            theirs, target = reference.patch(rows, columns), out.patch(rows, columns)
+            guides = Reference(burst=theirs.burst, phase=theirs.phase).map(by_pixel)
+            beams, zpd, amplitude = _single_beams(plan, by_pixel(block[plan.used, rows, columns]), guides)
+            values = _quantity(plan, np.ascontiguousarray(beams.T).reshape(target.values.shape), theirs)
+            target.fill(Spectra(values.reshape(plan.bands, -1), zpd, amplitude))
 
 
-def _transform(plan: Plan, interferograms: Array, reference: Reference) -> Spectra:
+def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Spectra:
     signal, amplitude = remove_mean(interferograms)
     zpd = locate_zpd(own_burst(plan, signal, amplitude), reference.burst)
     shift = np.clip(np.nan_to_num(zpd), -plan.reach, plan.reach) if plan.follows_zpd else None
@@ -41,26 +44,33 @@ def _transform(plan: Plan, interferograms: Array, reference: Reference) -> Spect
         else:
             stored = plan.phase == "stored"
             phasor = _stored_phasor(plan, zpd, reference) if stored else _measured_phasor(plan, signal, shift)
-            values = spectrum.real * phasor.real + spectrum.imag * phasor.imag
+            values = (spectrum * phasor.conj()).real / _modulus(phasor)
+    return Spectra(values, zpd, amplitude)
 
+
+def _quantity(plan: Plan, values: Array, reference: Reference) -> Array:
     if plan.quantity in RATIOS:
-        values = values / reference.single_beam
+        values /= reference.single_beam
     values[~np.isfinite(values)] = np.nan
     if plan.quantity == "absorbance":
-        values = np.where(values <= OPAQUE_TRANSMITTANCE, np.float32(OPAQUE_ABSORBANCE), -np.log10(values))
-    return Spectra(values, zpd, amplitude)
+        opaque = values <= OPAQUE_TRANSMITTANCE
+        values = np.log(values) * _MINUS_LOG10_E
+        values[opaque] = OPAQUE_ABSORBANCE
+    return values
 
 
 def _windowed_fft(plan: Plan, signal: Array, table: Array, shift: Array | None, length: int = 0) -> Array:
     """Multiply by the window, moved by `shift` samples, then zero-fill and transform."""
-    shifted = np.lib.stride_tricks.sliding_window_view(table, plan.points)
+    span = plan.phase_span if table is plan.phase_window else slice(0, plan.points)
     if shift is None:
-        window = shifted[plan.margin]
+        window = table[plan.margin :][span]
     else:
-        whole = np.floor(shift)
+        shifted, whole = np.lib.stride_tricks.sliding_window_view(table, plan.points), np.floor(shift)
         fraction, first = (shift - whole)[:, None], plan.margin - whole.astype(np.intp)
-        window = (1 - fraction) * shifted[first] + fraction * shifted[first - 1]
-    return np.asarray(fft.rfft(signal * window, length or plan.fft_length))
+        window = (1 - fraction) * shifted[first, span] + fraction * shifted[first - 1, span]
+    filled = np.zeros((len(signal), length or plan.fft_length), np.float32)
+    np.multiply(signal[:, span], window, out=filled[:, span])
+    return np.asarray(fft.rfft(filled))
 
 
 def _delay(plan: Plan, samples: Array | float) -> Array:
@@ -74,8 +84,8 @@ def _to_origin(plan: Plan) -> Array:
     return _delay(plan, -plan.origin)
 
 
-def _unit(spectrum: Array) -> Array:
-    return np.asarray(spectrum * (1 / np.maximum(np.abs(spectrum), np.finfo(np.float32).tiny)))
+def _modulus(spectrum: Array) -> Array:
+    return np.asarray(np.abs(spectrum) + np.finfo(np.float32).tiny)
 
 
 def _stored_phasor(plan: Plan, zpd: Array, reference: Reference) -> Array:
@@ -88,8 +98,8 @@ def _stored_phasor(plan: Plan, zpd: Array, reference: Reference) -> Array:
 
 
 def _measured_phasor(plan: Plan, signal: Array, shift: Array | None) -> Array:
-    """exp(iφ) for the kept bins, with φ counted from the first sample."""
-    phasor = _unit(_windowed_fft(plan, signal, plan.phase_window, shift)[:, plan.bins])
+    """A multiple of exp(iφ) for the kept bins, with φ counted from the first sample."""
+    phasor = _windowed_fft(plan, signal, plan.phase_window, shift)[:, plan.bins]
     if plan.phase == "mertz-signed":
         centre = plan.origin if shift is None else plan.centre + shift.astype(np.float64)
         phasor[(phasor * _delay(plan, -centre)).real < 0] *= -1
@@ -99,8 +109,8 @@ def _measured_phasor(plan: Plan, signal: Array, shift: Array | None) -> Array:
 def _forman(plan: Plan, signal: Array, shift: Array | None) -> Array:
     """Make the interferogram symmetric by a convolution, then take its cosine transform."""
     length = 2 * plan.fft_length  # so that the convolution does not wrap round
-    phasor = _unit(_windowed_fft(plan, signal, plan.phase_window, shift, length))
-    kernel = np.roll(fft.irfft(phasor.conj(), length), plan.centre, axis=1)
+    phasor = _windowed_fft(plan, signal, plan.phase_window, shift, length)
+    kernel = np.roll(fft.irfft(phasor.conj() / _modulus(phasor), length), plan.centre, axis=1)
     # A flat top, because a sloping taper would scale the spectrum wherever the group delay is not zero
     kernel *= apodization("trapezoidal:0.5", fft.fftfreq(length, 1 / length) / plan.phase_half_width)
     symmetric = fft.irfft(fft.rfft(signal, length) * fft.rfft(kernel), length)[:, : plan.points]

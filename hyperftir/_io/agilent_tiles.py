@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, aligned
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._io.acquisition import Acquisition
 from hyperftir._io.agilent_files import Folder, fold, measurement_name
@@ -30,7 +30,7 @@ class AgilentTile:
         return PREAMBLE_BYTES + 4 * math.prod(self.shape)
 
     def read(self, buffer: Array | None = None) -> Array:
-        data = np.empty(self.shape, "<f4") if buffer is None else buffer
+        data = aligned(self.shape, "<f4") if buffer is None else buffer
         try:
             with self.path.open("rb") as file:
                 described = self.check_preamble(file.read(PREAMBLE_BYTES))

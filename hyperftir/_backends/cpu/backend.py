@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from hyperftir._arrays import Array, patches, scratch
+from hyperftir._arrays import CACHE_LINE, Array, patches, scratch
 from hyperftir._backends.blocks import Reference, Spectra, check_shapes
 from hyperftir._backends.cpu import fft, kernel
 from hyperftir._backends.cpu.centreburst import LAGS
@@ -54,13 +54,13 @@ def _pack(part: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _tables(length: int, first_bin: int, bands: int) -> tuple[Array, Array]:
-    """The twiddles, and the readout list that `kernel.single_beams` describes."""
+    """The twiddles, and the list of kept bins that `kernel.single_beams` describes."""
     sizes = [length >> halvings for halvings in range(2, length.bit_length())]
     entries = []
     for bins in [*(fft.bin_at(length, size) for size in sizes), np.array([0, length // 2])]:
         places = np.flatnonzero((bins >= first_bin) & (bins < first_bin + bands))
-        entries += [np.column_stack([places, bins[places] - first_bin]), np.array([[-1, -1]])]
-    return fft.twiddles(length), np.concatenate(entries).astype(np.int32).ravel()
+        entries += [np.column_stack([places, bins[places] - first_bin]), np.array([[length, 0]])]
+    return fft.twiddles(length), np.concatenate(entries).astype(np.intp).ravel()
 
 
 def _view(array: Array | None) -> tuple[int, int, int]:
@@ -70,7 +70,7 @@ def _view(array: Array | None) -> tuple[int, int, int]:
 
 
 def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
-    twiddles, readout = _tables(plan.fft_length, plan.first_bin, plan.bands)
+    twiddles, kept = _tables(plan.fft_length, plan.first_bin, plan.bands)
     image, burst = block.shape[1:], 2 * plan.burst_half_width + 1
     strip = min(_STRIP_PIXELS, _pixels_that_fit(plan))
     # An odd number of cache lines, so that the groups fall in different cache sets
@@ -85,6 +85,7 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         "rows": image[0],
         "columns": image[1],
         "strip": strip,
+        "aligned": all(offset % CACHE_LINE == 0 for offset in (out.values.ctypes.data, *out.values.strides[:2])),
         "points": plan.points,
         "pitch": pitch,
         "centre": plan.centre,
@@ -101,19 +102,20 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         "window": plan.window[plan.margin :].ctypes.data,
         "phase_window": plan.phase_window[plan.margin :].ctypes.data,
         "twiddles": twiddles.ctypes.data,
+        "kept": kept.ctypes.data,
     }
-    shifts = np.empty(2 * plan.reach + 3, np.intp)
     vectors = {
-        "staged": strip // LANES * pitch,
-        "signal": plan.points,
+        "staged": (strip // LANES + 1) * pitch,
+        "scales": strip // LANES,
         "stretch": plan.points,
         "spectrum": plan.fft_length // 2,
         "phase": plan.fft_length // 2,
         "burst": burst,
         "padded_burst": burst + 2 * LAGS,
-        "weights": len(shifts),
+        "weights": 2 * plan.reach + 3,
+        "shifts": 2 * plan.reach + 3,
     }
     starts = np.cumsum([0, *(count + count % 2 for count in vectors.values())])
     work = scratch("kernel", (int(starts[-1]), LANES))
     fields |= {name: work[start:].ctypes.data for name, start in zip(vectors, starts, strict=False)}
-    compiled_kernel()(np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL), readout, shifts)
+    compiled_kernel()(np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL))

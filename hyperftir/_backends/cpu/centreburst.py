@@ -7,6 +7,7 @@ from hyperftir._backends.cpu.simd import (
     Pointer,
     Real,
     absolute,
+    any_lane,
     fma,
     inline,
     larger,
@@ -72,6 +73,17 @@ def own_burst(x: Pointer, scale: Real, centre: int, quiet: int, half_width: int,
     return where(noise * BURST_CONTRAST < energy, centroid, math.nan)
 
 
+@inline
+def _support(burst: Pointer, count: int) -> tuple[int, int]:
+    """The stretch outside which the taper has left zeros in every lane."""
+    start, stop = 0, count
+    while start < stop and not any_lane(splat(0) < absolute(burst[start])):
+        start += 1
+    while start < stop and not any_lane(splat(0) < absolute(burst[stop - 1])):
+        stop -= 1
+    return start, stop
+
+
 @stage
 def match_background(burst: Pointer, own: Real, half_width: int, source: Pointer, stride: int, work: Pointer) -> Real:
     """The ZPD by cross-correlation with the background's centreburst, which `source` points to."""
@@ -80,10 +92,12 @@ def match_background(burst: Pointer, own: Real, half_width: int, source: Pointer
         work[i] = background[count + i] = splat(0)
     for i in range(count):
         background[i] = load(source + i * stride)
+    start, stop = _support(burst, count)
+    their_start, their_stop = _support(background, count)
     moment, total = splat(0), splat(0)
     for lag in range(-half_width, half_width + 1, LAGS):
         r0 = r1 = r2 = r3 = splat(0)
-        for i in range(max(0, lag), min(count, count + lag + LAGS - 1)):
+        for i in range(max(start, their_start + lag), min(stop, their_stop + lag + LAGS - 1)):
             a, b = burst[i], background + (i - lag)
             r0, r1, r2, r3 = fma(a, b[0], r0), fma(a, b[-1], r1), fma(a, b[-2], r2), fma(a, b[-3], r3)
         for later, r in enumerate((r0, r1, r2, r3)):

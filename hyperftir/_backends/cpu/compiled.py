@@ -15,7 +15,7 @@ from hyperftir._backends.cpu.kernel import CALL, transform_block
 from hyperftir._errors import log, warn
 from hyperftir._recipe import plan
 
-Kernel = Callable[[Array, Array, Array], int]
+Kernel = Callable[[Array], int]
 _lock = threading.Lock()
 
 
@@ -37,11 +37,11 @@ def _compile() -> Kernel:
     sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(plan.__file__)]
     checksum = zlib.crc32(b"".join(source.read_bytes() for source in sources))
 
-    def entry(calls: Array, readout: Array, shifts: Array) -> int:
-        transform_block(calls[0], readout, shifts)
+    def entry(calls: Array) -> int:
+        transform_block(calls[0])
         return checksum
 
-    signature = (numba.from_dtype(CALL)[::1], numba.int32[::1], numba.intp[::1])
+    signature = (numba.from_dtype(CALL)[::1],)
     with event.install_listener("numba:compile", _Announcer()):
         try:
             # Beside the package, or in the user's cache folder if the install is read-only

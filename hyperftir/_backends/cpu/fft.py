@@ -1,19 +1,24 @@
 """A real-input FFT on SIMD lanes, for any power-of-two length.
 
-A DFT evaluates the polynomial Σ x[n] z^n at the roots of z^M - 1. `fold` splits that modulus into
-z^(M/2) - 1, which is real and is folded again, and z^(M/4) + i, which holds all the odd bins: their other
-half is its complex conjugate. `transform` splits such a complex block down to single bins. Two things make
+A DFT evaluates the polynomial Σ x[n] z^n at the roots of z^M - 1. A fold splits that modulus into
+z^(M/2) - 1, which is real and is folded again, and z^(M/4) - i, which holds all the odd bins: their other
+half is its complex conjugate. Butterflies split that complex block down to single bins. Two things make
 this form quick: each pass over a block has constant twiddles, and zero filling costs no arithmetic.
 The bins come out scrambled, and some conjugated. `bin_at` says where each one is.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._backends.cpu.simd import LANES, Complex, Pointer, Real, imag, inline, pair, real, splat, stage
+from hyperftir._backends.cpu.simd import Complex, Pointer, fma, imag, inline, minus, pair, real, splat, stage
 
-# A block of this many complex values fills half of a 32 KiB L1 cache.
-_L1_BLOCK = 256 if LANES == 8 else 64
+# Parts of this many values are finished one at a time, within the L1 cache.
+_PART = 64
+# The node of z^n - i
+_ROOT = 3
+_ODD_POWERS = 0x2AAAAAAAAAAAAAAA
 
 
 def _bit_reversed(count: int) -> Array:
@@ -32,73 +37,101 @@ def twiddles(length: int) -> Array:
 
 def bin_at(length: int, size: int) -> Array:
     """The bin in each place of the transformed block of `size` values."""
-    bins = np.rint(_bit_reversed(4 * size)[2 * size : 3 * size] * length).astype(np.int64)
+    bins = np.rint(_bit_reversed(4 * size)[_ROOT * size : (_ROOT + 1) * size] * length).astype(np.int64)
     return np.asarray(np.minimum(bins, length - bins))
 
 
 @inline
-def _or_zero(x: Pointer, index: int, filled: int) -> Real:
-    return x[index] if index < filled else splat(0)
-
-
-@stage
-def fold(x: Pointer, filled: int, size: int, block: Pointer) -> None:
-    """Halve x, of 4 * size values with zeros from `filled` on, and put its odd bins' share in `block`."""
-    wrapped = min(size, max(0, filled - 2 * size))
-    for j in range(wrapped):
-        a, b, c, d = x[j], x[j + size], x[j + 2 * size], _or_zero(x, j + 3 * size, filled)
+def _fold(x: Pointer, j: int, size: int, filled: int) -> Complex:
+    """Value j of the complex block. x, of 4 * size values with zeros from `filled` on, is halved in place."""
+    if j + 2 * size < filled:
+        a, b, c = x[j], x[j + size], x[j + 2 * size]
+        d = x[j + 3 * size] if j + 3 * size < filled else splat(0)
         x[j], x[j + size] = a + c, b + d
-        block[j] = pair(a - c, d - b)
-    for j in range(wrapped, size):
-        block[j] = pair(_or_zero(x, j, filled), 0 - _or_zero(x, j + size, filled))
+        return pair(a - c, b - d)
+    if j + size < filled:
+        return pair(x[j], x[j + size])
+    return pair(x[j] if j < filled else splat(0), 0)
 
 
 @inline
-def _twiddle(table: Pointer, node: int, power: int) -> Complex:
-    return pair(table[6 * node + 2 * power - 2], table[6 * node + 2 * power - 1])
+def _twiddles(table: Pointer, node: int) -> tuple[Complex, Complex, Complex]:
+    w = table + 6 * node
+    return pair(w[0], w[1]), pair(w[2], w[3]), pair(w[4], w[5])
 
 
 @inline
-def _butterfly(z: Pointer, quarter: int, w1: Complex, w2: Complex, w3: Complex) -> None:
-    a, b, c, d = z[0], z[quarter] * w1, z[2 * quarter] * w2, z[3 * quarter] * w3
-    even, odd, e, f = a + c, b + d, a - c, b - d
-    z[0], z[quarter] = even + odd, even - odd
-    z[2 * quarter] = pair(real(e) + imag(f), imag(e) - real(f))
-    z[3 * quarter] = pair(real(e) - imag(f), imag(e) + real(f))
+def _sum_and_difference(a: Complex, b: Complex, w: Complex) -> tuple[Complex, Complex]:
+    """a + b w and a - b w, in six multiply-adds."""
+    re = fma(minus(imag(b)), imag(w), fma(real(b), real(w), real(a)))
+    im = fma(imag(b), real(w), fma(real(b), imag(w), imag(a)))
+    return pair(re, im), pair(fma(real(a), 2, minus(re)), fma(imag(a), 2, minus(im)))
 
 
 @inline
-def _radix4(z: Pointer, total: int, quarter: int, node: int, table: Pointer) -> None:
+def _butterfly(a: Complex, b: Complex, c: Complex, d: Complex, w: Any, out: Pointer, quarter: int) -> None:
+    even, e = _sum_and_difference(a, c, w[1])
+    odd, f = _sum_and_difference(b * w[0], d, w[2])
+    out[0], out[quarter] = even + odd, even - odd
+    out[2 * quarter] = pair(real(e) + imag(f), imag(e) - real(f))
+    out[3 * quarter] = pair(real(e) - imag(f), imag(e) + real(f))
+
+
+@inline
+def _radix4(block: Pointer, total: int, quarter: int, node: int, table: Pointer) -> None:
     """Split in four each of the blocks, `node` and its successors, that fill `total` values."""
     start = 0
     while start < total:
-        w1, w2, w3 = _twiddle(table, node, 1), _twiddle(table, node, 2), _twiddle(table, node, 3)
+        w = _twiddles(table, node)
         for j in range(quarter):
-            _butterfly(z + (start + j), quarter, w1, w2, w3)
+            z = block + (start + j)
+            _butterfly(z[0], z[quarter], z[2 * quarter], z[3 * quarter], w, z, quarter)
         start, node = start + 4 * quarter, node + 1
 
 
+@inline
+def _fold_and_split(x: Pointer, filled: int, size: int, block: Pointer, table: Pointer) -> int:
+    """The first pass. It splits the block in one, two or four, so that the parts' size is a power of four."""
+    w = _twiddles(table, _ROOT)
+    if size == 1:
+        block[0] = _fold(x, 0, size, filled)
+        return 1
+    if size & _ODD_POWERS:
+        half = size // 2
+        for j in range(half):
+            a, b = _fold(x, j, size, filled), _fold(x, j + half, size, filled) * w[1]
+            block[j], block[j + half] = a + b, a - b
+        return 2
+    quarter = size // 4
+    for j in range(quarter):
+        a, b = _fold(x, j, size, filled), _fold(x, j + quarter, size, filled)
+        c, d = _fold(x, j + 2 * quarter, size, filled), _fold(x, j + 3 * quarter, size, filled)
+        _butterfly(a, b, c, d, w, block + j, quarter)
+    return 4
+
+
 @stage
-def transform(block: Pointer, size: int, table: Pointer) -> None:
-    """Split a block from `fold` into its bins, in place."""
-    span, node = size, 2
-    if size & 0x2AAAAAAAAAAAAAAA:  # an odd power of two
-        span, node, w = size // 2, 4, _twiddle(table, 2, 2)
-        for j in range(span):
-            a, b = block[j], block[j + span] * w
-            block[j], block[j + span] = a + b, a - b
-    while span > _L1_BLOCK:
-        _radix4(block, size, span // 4, node, table)
-        span, node = span // 4, node * 4
-    # Finish each part while it is in the L1 cache.
-    for part in range(size // span):
-        z, quarter, first = block + part * span, span // 4, node + part
-        while quarter > 4:
-            _radix4(z, span, quarter, first, table)
-            quarter, first = quarter // 4, first * 4
-        # Constant strides let the two short passes be unrolled.
-        if quarter == 4:
-            _radix4(z, span, 4, first, table)
-            first *= 4
-        if span >= 4:
-            _radix4(z, span, 1, first, table)
+def split_coarsely(x: Pointer, filled: int, size: int, block: Pointer, table: Pointer) -> int:
+    """Halve x, of 4 * size values with zeros from `filled` on, and put its odd bins' share in `block`.
+
+    The block is left as parts for `split_finely`, and their size is returned.
+    """
+    parts = _fold_and_split(x, filled, size, block, table)
+    while size // parts > _PART:
+        _radix4(block, size, size // parts // 4, _ROOT * parts, table)
+        parts *= 4
+    return size // parts
+
+
+@stage
+def split_finely(part: Pointer, span: int, parts: int, number: int, table: Pointer) -> None:
+    """Split one of a block's parts into its bins. Constant strides let these passes be unrolled."""
+    node = _ROOT * parts + number
+    if span == 64:
+        _radix4(part, span, 16, node, table)
+        node *= 4
+    if span >= 16:
+        _radix4(part, span, 4, node, table)
+        node *= 4
+    if span >= 4:
+        _radix4(part, span, 1, node, table)

@@ -148,13 +148,15 @@ _operator(operator.and_, _mask, _mask, _mask, lambda b, x, y: b.and_(x, y))
 _operator(operator.add, _complex, _complex, _complex, _partwise("fadd"))
 _operator(operator.sub, _complex, _complex, _complex, _partwise("fsub"))
 _operator(operator.mul, _complex, _complex, _complex, _multiply)
-for _pointer in (_floats, types.CPointer(_real), types.CPointer(_complex)):
+for _pointer in (_floats, types.CPointer(types.intp), types.CPointer(_real), types.CPointer(_complex)):
     _operator(operator.add, _pointer, _pointer, types.intp, lambda b, p, n: b.gep(p, [n], inbounds=True))
 
 splat = _primitive(_real, _real)(lambda b, x: x)
 fma = _primitive(_real, _real, _real, _real)(lambda b, x, y, z: _math(b, "fmuladd", x, y, z))
+minus = _primitive(_real, _real)(lambda b, x: b.fneg(x))
 sqrt = _primitive(_real, _real)(lambda b, x: _math(b, "sqrt", x))
 absolute = _primitive(_real, _real)(lambda b, x: _math(b, "fabs", x))
+with_sign = _primitive(_real, _real, _real)(lambda b, x, sign: _math(b, "copysign", x, sign))
 # Both give their second argument where either is NaN, as the x86 instructions do.
 larger = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 smaller = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
@@ -168,6 +170,9 @@ real = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[0])
 imag = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[1])
 
 floats_at = _primitive(_floats, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
+integers_at = _primitive(types.CPointer(types.intp), types.intp)(
+    lambda b, address: b.inttoptr(address, address.type.as_pointer())
+)
 reals_at = _primitive(types.CPointer(_real), types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
 complexes_at = _primitive(types.CPointer(_complex), types.intp)(
     lambda b, address: b.inttoptr(address, _PAIR.as_pointer())
@@ -175,6 +180,20 @@ complexes_at = _primitive(types.CPointer(_complex), types.intp)(
 # For the caller's arrays, which may have any alignment
 load = _primitive(_real, _floats)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
 store = _primitive(types.none, _floats, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
+
+
+@_primitive(types.none, _floats, _real)
+def stream(builder: Any, pointer: Any, x: Any) -> None:
+    """Store past the cache, which spares reading the line first. It needs alignment, and a `fence` after."""
+    instruction = builder.store(x, builder.bitcast(pointer, _FLOATS.as_pointer()), align=4 * LANES)
+    instruction.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+
+
+@_primitive(types.none)
+def fence(builder: Any) -> None:
+    if "+sse2" in FEATURES.split(","):
+        _call(builder, "llvm.x86.sse.sfence", ir.VoidType())
+    builder.fence("seq_cst")
 
 
 @_primitive(types.none, _floats)
