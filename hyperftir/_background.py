@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hyperftir._arrays import Array
-from hyperftir._backends.blocks import Reference
+from hyperftir._backends.blocks import Reference, row_by_row
 from hyperftir._backends.centreburst import burst_of_block
 from hyperftir._backends.selection import transform
 from hyperftir._errors import HyperftirError, log, warn
@@ -131,7 +131,7 @@ def make_reference(recipe: Recipe, backend: str, block: Array) -> Reference:
     """Transform a (points, rows, columns) block of the background."""
     own = replace(recipe, phase="mertz") if recipe.phase == "stored" else recipe
     plan = background_plan(own)
-    spectra = transform(backend, plan, block, Reference())
+    spectra = transform(backend, plan, block, Reference(), row_by_row)
     beam = spectra.values if recipe.quantity in RATIOS else None
     reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst))
     if recipe.phase == "stored":

@@ -78,6 +78,11 @@ def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -
             raise ValueError(f"The kernel needs an array of shape {shape}, not {array.shape}.")
 
 
+def row_by_row(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An empty array whose planes lie together for each image row, which is how a kernel reads a background."""
+    return aligned(shape, dtype) if len(shape) < 3 else aligned((shape[1], shape[0], shape[2]), dtype).swapaxes(0, 1)
+
+
 def by_pixel(block: Array) -> Array:
     """(n, rows, columns) as contiguous (pixels, n)."""
     # Gathered first, at an odd pitch, because turning it straight from power-of-two strides thrashes the cache

@@ -7,13 +7,15 @@ from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS, Plan
 
 
 def remove_mean(interferograms: Array) -> tuple[Array, Array]:
-    """The interferograms less their means, and their largest excursions. A dead pixel is NaN in both."""
+    """The interferograms less their means and at unit amplitude, and that amplitude. A dead pixel is NaN in both."""
     # Counting from the first sample keeps a large offset out of the sum, and a constant exactly zero.
     signal = interferograms - interferograms[:, :1]
     signal -= signal.mean(axis=1, keepdims=True)
     amplitude = np.maximum(signal.max(axis=1), -signal.min(axis=1))
     dead = ~((amplitude > 0) & np.isfinite(amplitude))
-    signal[dead] = amplitude[dead] = np.nan
+    amplitude[dead] = np.nan
+    # At unit amplitude no product overflows, whatever the data's unit.
+    signal /= amplitude[:, None]
     return signal, amplitude
 
 
@@ -49,7 +51,7 @@ def burst_of_block(plan: Plan, block: Array, amplitude: Array) -> Array:
     """`own_burst` for a band-first block."""
     with np.errstate(all="ignore"):
         burst = own_burst(plan, np.moveaxis(block[plan.used], 0, -1), amplitude)
-    return np.ascontiguousarray(np.moveaxis(burst, -1, 0))
+    return np.ascontiguousarray(burst.swapaxes(1, 2)).swapaxes(0, 1)  # laid out as `blocks.row_by_row` says
 
 
 def locate_zpd(burst: Array, background: Array | None) -> Array:
@@ -78,7 +80,7 @@ def burst_energy(block: Array) -> Array:
     energy = np.zeros(len(block))
     with np.errstate(all="ignore"):
         for first in range(0, traces.shape[1], 256):
-            signal, amplitude = remove_mean(traces[:, first : first + 256].T.astype(np.float32))
+            signal, _ = remove_mean(traces[:, first : first + 256].T.astype(np.float32))
             # Each pixel has one vote, so that a hot pixel's spike cannot win.
-            energy += np.nansum(np.square(signal / amplitude[:, None]), axis=0)
+            energy += np.nansum(np.square(signal), axis=0)
     return energy

@@ -28,12 +28,12 @@ def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
 
 def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Spectra:
     signal, amplitude = remove_mean(interferograms)
-    zpd = locate_zpd(own_burst(plan, signal, amplitude), reference.burst)
+    zpd = locate_zpd(own_burst(plan, interferograms, amplitude), reference.burst)
     shift = np.clip(np.nan_to_num(zpd), -plan.reach, plan.reach) if plan.follows_zpd else None
 
     if plan.quantity == "phase":
-        values = np.angle(_measured_phasor(plan, signal, shift) * _to_origin(plan))
-    elif plan.phase == "forman":
+        return Spectra(np.angle(_measured_phasor(plan, signal, shift) * _to_origin(plan)), zpd, amplitude)
+    if plan.phase == "forman":
         values = _forman(plan, signal, shift)
     else:
         spectrum = _windowed_fft(plan, signal, plan.window, shift)[:, plan.bins]
@@ -45,6 +45,7 @@ def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Sp
             stored = plan.phase == "stored"
             phasor = _stored_phasor(plan, zpd, reference) if stored else _measured_phasor(plan, signal, shift)
             values = (spectrum * phasor.conj()).real / _modulus(phasor)
+    values *= amplitude[:, None]
     return Spectra(values, zpd, amplitude)
 
 

@@ -1,10 +1,11 @@
 """Choosing a backend, and running a plan on it."""
 
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, aligned
 from hyperftir._backends.blocks import Reference, Runner, Spectra, is_on_device, on_host
 from hyperftir._errors import HyperftirError, log
 from hyperftir._recipe.plan import Plan
@@ -65,7 +66,9 @@ def _best() -> str:
     return "numpy"
 
 
-def transform(backend: str, plan: Plan, block: Array, reference: Reference) -> Spectra:
+def transform(
+    backend: str, plan: Plan, block: Array, reference: Reference, allocate: Callable[..., Array] = aligned
+) -> Spectra:
     """Run a plan on a (points, rows, columns) block, into new arrays that live where the block does."""
     if is_on_device(block):
         import cupy
@@ -75,7 +78,7 @@ def transform(backend: str, plan: Plan, block: Array, reference: Reference) -> S
                 return Spectra(*map(cupy.asarray, transform(backend, plan, on_host(block), reference)))
             out = Spectra.empty(plan, block.shape[1:], cupy.empty)
     else:
-        out = Spectra.empty(plan, block.shape[1:])
+        out = Spectra.empty(plan, block.shape[1:], allocate)
     if out.zpd.size:
         runner(backend)(plan, block, reference, out)
     return out

@@ -40,7 +40,9 @@ Strict = Annotated[bool, option("--strict", help="Refuse missing or cut tiles, w
 Overwrite = Annotated[bool, option("--overwrite", help="Replace a finished output, once the new one is complete.")]
 Json = Annotated[bool, option("--json", help="Print JSON.")]
 
-Workers = Annotated[int | None, option("--workers", metavar="N", help="Local threads. Default: one for each core.")]
+Workers = Annotated[
+    int | None, option("--workers", metavar="N", help="Local threads. Default: one for each core, up to 8.")
+]
 Scheduler = Annotated[str | None, option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")]
 Cluster = Annotated[
     str | None, option("--cluster", metavar="SYSTEM", help="Submit workers through slurm, pbs, lsf or sge.")

@@ -17,8 +17,8 @@ from hyperftir._jobs.tasks import TileTask, forget_background
 
 T = TypeVar("T")
 OnDone = Callable[[Place, Record], None]
-# Beyond this many threads the disk sets the pace, and each more only costs memory.
-_MOST_WORKERS = 16
+# So many threads outrun most disks, and with ordinary tiles they stay within 2 GiB.
+_MOST_WORKERS = 8
 
 
 class Executor(Protocol):
@@ -48,15 +48,17 @@ class Threads:
     def run(self, task: TileTask, tiles: Mapping[Place, Tile], on_done: OnDone) -> None:
         import dask.threaded
 
-        places = list(tiles)
-        graph = {("tile", i): (partial(task, place, tiles[place]),) for i, place in enumerate(places)}
+        # Dask starts with the key that sorts last, and a hard disk is quickest in the order of the scan.
+        places = {f"tile-{len(tiles) - number:06d}": place for number, place in enumerate(tiles)}
+        graph = {key: (partial(task, place, tiles[place]),) for key, place in places.items()}
+        workers = self.workers or default_workers(next(iter(tiles.values())).shape)
 
-        def finished(key: tuple[str, int], record: Record, *_: object) -> None:
-            on_done(places[key[1]], record)
+        def finished(key: str, record: Record, *_: object) -> None:
+            on_done(places[key], record)
 
         try:
             # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
-            with ThreadPoolExecutor(self.workers or default_workers(tiles[places[0]].shape)) as pool:
+            with ThreadPoolExecutor(workers) as pool:
                 dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
         finally:
             forget_background()

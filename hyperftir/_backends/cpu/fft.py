@@ -103,7 +103,13 @@ def _fold_and_split(x: Pointer, filled: int, size: int, block: Pointer, table: P
             block[j], block[j + half] = a + b, a - b
         return 2
     quarter = size // 4
-    for j in range(quarter):
+    # From here on, the zero filling leaves each butterfly two real inputs, as in the phase stretch.
+    sparse = min(quarter, max(0, filled - 2 * quarter)) if filled >= 2 * quarter else quarter
+    for j in range(sparse, quarter):
+        first, re, im = x[j], x[j + quarter] * real(w[0]), x[j + quarter] * imag(w[0])
+        block[j], block[j + quarter] = pair(first + re, im), pair(first - re, minus(im))
+        block[j + 2 * quarter], block[j + 3 * quarter] = pair(first + im, minus(re)), pair(first - im, re)
+    for j in range(sparse):
         a, b = _fold(x, j, size, filled), _fold(x, j + quarter, size, filled)
         c, d = _fold(x, j + 2 * quarter, size, filled), _fold(x, j + 3 * quarter, size, filled)
         _butterfly(a, b, c, d, w, block + j, quarter)

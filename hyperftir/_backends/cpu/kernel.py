@@ -222,9 +222,6 @@ def transform_group(call: Pointer, group: int, row: int, column: int) -> None:
     """Turn LANES staged interferograms into single beams, in the slot before, which is free and still cached."""
     beam = reals_at(call.staged) + group * call.pitch
     x, stretch = beam + call.pitch, reals_at(call.stretch)
-    if call.background_burst.address:  # a page apart each, so ask for them well before they are needed
-        for plane in range(2 * call.burst_half_width + 2):
-            prefetch(_pixel(call.background_burst, row, column) + plane * call.background_burst.plane)
     mean, amplitude = mean_and_amplitude(x, call.points)
     # At unit amplitude no square overflows, whatever the data's unit.
     reals_at(call.scales)[group] = scale = 1 / amplitude
