@@ -1,0 +1,95 @@
+"""What the measurements share: test data, timers and the table of results."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hyperftir._io.agilent_header import read_header
+from hyperftir.simulate import Mosaic
+from hyperftir.simulate import _agilent_writer as writer
+
+RANGE = (900.0, 3950.0)
+# A child inherits its parent's peak memory, so a small process in between starts the real one.
+_LAUNCHER = """
+import json, resource, subprocess, sys, time
+started = time.perf_counter()
+done = subprocess.run(sys.argv[1:], capture_output=True, text=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(json.dumps([time.perf_counter() - started, peak / 2**20, done.stdout + done.stderr]))
+sys.exit(done.returncode)
+"""
+
+
+@dataclass(frozen=True)
+class Process:
+    seconds: float
+    mebibytes: float
+    output: str
+
+
+def python(*arguments: object, **environment: str) -> Process:
+    command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stdout + done.stderr)
+    return Process(*json.loads(done.stdout))
+
+
+def hyperftir(*arguments: object, **environment: str) -> Process:
+    return python("-m", "hyperftir", *arguments, **environment)
+
+
+def best_time(work: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+@dataclass
+class Bench:
+    """One run. Mosaics of any size are hard links to a few simulated tiles, which together exceed any cache."""
+
+    folder: Path
+    repeats: int
+    missed: list[str] = field(default_factory=list)
+
+    def mosaic(self, across: int, down: int, side: int = 128, points: int = 2056) -> Path:
+        source, folder = self.folder / f"{side}-{points}", self.folder / f"{side}-{points}-{across}x{down}"
+        if not source.exists():
+            Mosaic(tiles=(4 if points == 2056 else 2, 1), tile_size=side, points=points, drift=0.2).write(source)
+        if not folder.exists():
+            folder.mkdir()
+            tiles = sorted(source.glob("*.drd"))
+            for n in range(across * down):
+                os.link(tiles[n % len(tiles)], folder / f"tissue_{n % across:04d}_{n // across:04d}.drd")
+            for path in source.glob("tissue_background.*"):
+                os.link(path, folder / path.name)
+            taken = read_header(source / "tissue.dmt").acquisition
+            geometry = writer.Geometry(points, taken.zpd_index, side, taken.binning, (down, across), RANGE)
+            header = writer.header_group(geometry, "tissue_background")
+            writer.write_header(folder / "tissue.dmt", header)
+        return folder / "tissue.dmt"
+
+    def fresh(self, name: str = "out.zarr") -> Path:
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+        return self.folder / name
+
+    def convert(self, header: Path, *options: object) -> Process:
+        return hyperftir("convert", header, "-o", self.fresh(), *options)
+
+    def show(self, what: str, value: float, unit: str, *, at_least: float = 0, at_most: float = 0) -> None:
+        target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}" if at_most else ""
+        if value < at_least or (at_most and value > at_most):
+            self.missed.append(what)
+            target += ": MISSED"
+        figure = f"{value:.3g}" if value < 999 else f"{value:,.0f}"
+        print(f"| {what} | {figure} {unit} | {target} |", flush=True)

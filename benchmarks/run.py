@@ -1,0 +1,45 @@
+"""Measure hyperftir against Orange Spectroscopy and against copying files. Prints a Markdown table.
+
+Needs Linux or macOS, hyperftir[test], `pip install --no-deps orange-spectroscopy`, and 12 GB in --folder.
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+import arithmetic
+import gpu
+import large
+import whole_job
+from harness import Bench
+
+from hyperftir._backends.cpu.simd import describe_vectors
+
+PARTS = ("speed", "start-up", "many-tiles", "export")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--folder", help="where to put the files (default: the temporary folder)")
+    parser.add_argument("--repeats", type=int, default=3, help="each figure is the best of so many")
+    arguments = parser.parse_args()
+    print(f"{platform.platform()}, {os.cpu_count()} cores, {describe_vectors()}\n")
+    print("| What | Measured | Target |\n|---|---|---|")
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        bench = Bench(Path(folder), arguments.repeats)
+        if "speed" in arguments.only:
+            orange = arithmetic.measure(bench)
+            whole_job.throughput(bench, orange)
+            whole_job.recycled(bench, orange)
+            gpu.measure(bench, orange)
+        for part, measure in zip(PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting), strict=True):
+            if part in arguments.only:
+                measure(bench)
+    print(f"\nMissed: {'; '.join(bench.missed)}" if bench.missed else "\nEvery target was met.")
+
+
+if __name__ == "__main__":
+    main()
