@@ -45,6 +45,8 @@ SAME = {
     "quoted decimal commas": text(f'{index},"{value.replace(".", ",")}"' for index, value in enumerate(ONE)).encode(),
     "exponents": text(f"{index * 1.25e-4:.4E},{value:+.8E}" for index, value in enumerate(SIGNAL)).encode(),
     "typographic minus": text(ONE).replace("-", "−").encode(),
+    "a date for a title": text(["01.05.2024", "400 points", *ONE, "12:30"]).encode(),
+    "full-width digits": text(TWO).replace("0", "\uff10").encode(),
     "descending": text(TWO[::-1]).encode(),
 }
 REFUSED = {
@@ -57,6 +59,9 @@ REFUSED = {
     "reads as 3 columns": german(","),
     "'1.024' is ambiguous": text(["12", "-980", "1.024", "-2.500"] * 5),
     "decimal point and line 6 a comma": text([*ONE[:5], "1,5", *ONE[6:]]),
+    "line 2:.*DIV": text(["point,signal", "0,#DIV/0!", *TWO[1:]]),
+    "line 10:.*VALUE": text([*ONE[:9], "#VALUE!", *ONE[10:]]),
+    "only rises": text(f"{i}," for i in range(50)),
     "holds no interferogram": "",
 }
 

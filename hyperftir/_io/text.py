@@ -2,6 +2,8 @@
 
 import codecs
 import re
+import unicodedata
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,12 @@ from hyperftir._io.acquisition import MAX_POINTS
 SUFFIXES = (".txt", ".csv", ".dpt", ".tsv")
 _MAX_BYTES = 128 * MAX_POINTS
 _NUMBER = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
-_NUMERIC_LINE = re.compile(r"[-+.,;|\"'\s0-9eE]*")
-_DATA_START = re.compile(r"[\"']?[+-]?[.,]?[0-9]")
-_NOT_FINITE = re.compile(r"(?:^|[\s,;|])[+-]?(?:nan|inf|infinity|#n/a|n/a)(?:$|[\s,;|])", re.IGNORECASE)
+_DATA = re.compile(r"[,;|\s\"']*[+-]?[.,]?[0-9][-+.,;|\"'\s0-9eE]*")
+_DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{2,4}\b|[0-9]{1,2}:[0-9]{2}")
+# A number with something stuck to it, or with a cell after it
+_DAMAGED = re.compile(rf"[(\"']?(?>{_NUMBER})(?:[^ ]| *[;|]| +\(?[-+0-9#]| +(?:nan|inf))", re.IGNORECASE)
+# What programs and spreadsheets write in a number's place
+_NOT_A_VALUE = re.compile(r"(?:[+-]?(?:nan|inf|infinity)|#?n/a|#[a-z/0]+[!?])$|#n/a[,;\t]", re.IGNORECASE)
 
 Line = tuple[int, str]
 
@@ -24,12 +29,12 @@ def read_text(path: Path) -> Array:
     """The signal. A first column, if there are two, must count evenly and is otherwise unused."""
     lines = _data_lines(path, _decode(path))
     rows = _split(path, lines)
-    columns = len(rows[0])
+    columns = Counter(map(len, rows)).most_common(1)[0][0]
     for (number, line), row in zip(lines, rows, strict=True):
         if len(row) != columns or not all(re.fullmatch(_NUMBER, cell) for cell in row):
             raise HyperftirError(
                 f"{path}, line {number}: {line[:60]!r} is not {columns} plain number{'s' * (columns > 1)} "
-                f"like line {lines[0][0]}. Correct the line, and leave out thousands separators."
+                "like the others. Correct the line, and leave out thousands separators."
             )
     if columns > 2:
         raise HyperftirError(
@@ -37,6 +42,12 @@ def read_text(path: Path) -> Array:
             "(signal) or two (position, signal), with semicolons or tabs between them if decimals have commas."
         )
     table = np.column_stack([_column(path, lines, [row[i] for row in rows]) for i in range(columns)])
+    steps = np.diff(table[:, -1])
+    if (steps > 0).all() or (steps < 0).all():
+        raise HyperftirError(
+            f"{path}: its last column only {'rises' if steps[0] > 0 else 'falls'}, so it is a position and not a "
+            "signal. Save the signal alone, or after the position."
+        )
     if columns == 1:
         return table[:, 0]
     _check_even(path, lines, table[:, 0])
@@ -60,23 +71,32 @@ def _decode(path: Path) -> str:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     else:
         encoding = "utf-8"  # numbers are ASCII in every code page, so only titles can suffer
-    text = raw.decode(encoding, errors="replace")
-    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-", 0xA0: " "})
+    text = unicodedata.normalize("NFKC", raw.decode(encoding, errors="replace"))
+    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"})
 
 
 def _data_lines(path: Path, text: str) -> list[Line]:
-    """The numbered lines that hold data: titles above them and notes below them are dropped."""
+    """The numbered lines that hold data: comments, titles above them and notes below them are dropped."""
     numbered = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
-    lines = [(n, line) for n, line in numbered if line.strip(",;|\"' \t") and not re.match(r"#(?!n/a)", line, re.I)]
-    is_data = [
-        bool(_NOT_FINITE.search(line) or (_NUMERIC_LINE.fullmatch(line) and _DATA_START.match(line.lstrip(",;| "))))
-        for _, line in lines
+    lines = [
+        (number, line)
+        for number, line in numbered
+        if line.strip(",;|\"' \t") and (_NOT_A_VALUE.match(line) or not line.startswith("#"))
     ]
+    is_data = [bool(_DATA.fullmatch(line)) and not _DATE.match(line) for _, line in lines]
     if sum(is_data) < 8:
-        raise HyperftirError(f"{path}: holds no interferogram. Expected at least 8 lines of one or two numbers.")
+        raise HyperftirError(
+            f"{path}: holds no interferogram. Save at least 8 lines of one or two numbers, and no other column."
+        )
     first, last = is_data.index(True), len(lines) - is_data[::-1].index(True)
-    # Next to the data, a line that starts like a number is a damaged value and not a title.
-    if last < len(lines) and _DATA_START.match(lines[last][1]):
+
+    def is_damaged(line: str) -> bool:
+        return bool(_NOT_A_VALUE.match(line) or _DAMAGED.match(line)) and not _DATE.match(line)
+
+    # A damaged value at either end must be reported, and not be taken for a title or a note.
+    while first > 0 and is_damaged(lines[first - 1][1]):
+        first -= 1
+    while last < len(lines) and is_damaged(lines[last][1]):
         last += 1
     if last - first > MAX_POINTS:
         raise HyperftirError(f"{path}: has {last - first} points, beyond the limit of {MAX_POINTS}. Cut it shorter.")

@@ -68,7 +68,8 @@ def _mosaic(path: Path, header: Header) -> list[VisibleImage]:
     config = configparser.ConfigParser(interpolation=None, strict=False)
     for file in filter(None, map(folder.find, ("IrMosaicInfo.cfg", "VisMosaicInfo.cfg"))):
         raw = file.read_bytes()
-        config.read_string(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"))
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+        config.read_file(text.splitlines())
 
     def numbers(section: str, *keys: str) -> Array:
         # The vendor writes with the PC's own decimal mark.
