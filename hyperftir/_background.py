@@ -71,7 +71,7 @@ def open_background(given: PathLike | None, source: Path, sample: Acquisition) -
     tile = measurement.tiles[0, 0]
     path = measurement.path if measurement.path.is_dir() else tile.path
     check_geometry(str(path), measurement.acquisition, sample)
-    log.info("Background: %s", path)
+    log.info("Background: %s (for %s)", path, source.name)
     return Background(path, measurement.acquisition, tile, is_single_beam=False)
 
 

@@ -38,6 +38,8 @@ def test_single_beams_match_the_vendor(real, name, backend):
 @pytest.mark.parametrize("name", [MOSAIC, TILE])
 def test_vendor_spectra_read_as_the_other_reader_reads_them(real, name):
     np.testing.assert_array_equal(hyperftir.open_vendor_spectra(real / name).absorbance, vendor(real / name)[0])
+    ours = hyperftir.to_spectra(hyperftir.open_interferograms(real / name))
+    assert (ours.absorbance - hyperftir.open_vendor_spectra(real / name).absorbance).shape == ours.absorbance.shape
     through_engine = xr.open_dataset(real / name, engine="hyperftir", vendor_spectra=True)
     np.testing.assert_array_equal(through_engine.absorbance, vendor(real / name)[0])
 

@@ -11,7 +11,7 @@ from hyperftir._recipe.plan import OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan
 from hyperftir._recipe.windows import apodization
 
 # Samples transformed at a time: few enough to stay in the cache
-_BATCH = 2**19
+_BATCH = 2**18
 # NumPy's natural logarithm is vectorised on more processors than its log10.
 _MINUS_LOG10_E = np.float32(-np.log10(np.e))
 

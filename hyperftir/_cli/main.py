@@ -1,8 +1,9 @@
 """The `hyperftir` command: its subcommands, its exit status, and how it stops."""
 
+import atexit
 import functools
+import gc
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -100,4 +101,6 @@ for _command, _examples in _COMMANDS.items():
 
 
 def main() -> None:
-    app(sys.argv[1:], prog_name="hyperftir")
+    # Spares a last collection of everything that Numba and Zarr have imported
+    atexit.register(gc.freeze)
+    app(prog_name="hyperftir")

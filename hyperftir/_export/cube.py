@@ -31,7 +31,7 @@ class Cube:
             raise HyperftirError(
                 f"{store.path}: holds complex spectra. Open it with xarray, or convert with a phase correction."
             )
-        low, high = checked_range(wavenumber_range or (-np.inf, np.inf))
+        low, high = checked_range((-np.inf, np.inf) if wavenumber_range is None else wavenumber_range)
         slack = 0.01 / (store.attrs["fft_length"] * store.attrs["opd_step"])
         bands = np.flatnonzero((store.wavenumbers >= low - slack) & (store.wavenumbers <= high + slack))
         if not bands.size:
@@ -40,7 +40,7 @@ class Cube:
                 f"{store.wavenumbers[0]:.1f} to {store.wavenumbers[-1]:.1f}. Choose another --range."
             )
         rows, columns = store.acquisition.image_shape
-        x, y, width, height = map(operator.index, region or (0, 0, columns, rows))
+        x, y, width, height = map(operator.index, (0, 0, columns, rows) if region is None else region)
         if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
             raise HyperftirError(
                 f"{store.path}: {width} x {height} pixels from x={x}, y={y} do not lie within its {columns} x {rows}. "

@@ -60,7 +60,12 @@ class Acquisition:
 
     @property
     def vendor_wavenumbers(self) -> Array:
-        return (self.vendor_first_bin + np.arange(self.vendor_bands)) * self.vendor_step
+        bins = self.vendor_first_bin + np.arange(self.vendor_bands)
+        length = round(1 / (self.vendor_step * self.opd_step)) if self.vendor_bands and self.points else 0
+        # Worked out as ours are, where they agree: xarray drops bands whose last digits differ when it subtracts.
+        if abs(length * self.vendor_step * self.opd_step - 1) < 1e-6:
+            return bins / (length * self.opd_step)
+        return bins * self.vendor_step
 
     def region(self, row: int, column: int) -> tuple[slice, slice]:
         """A tile's pixels in the mosaic."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -111,7 +112,11 @@ class Mosaic:
 
     def _beam(self, amounts: xr.DataArray, dtype: type) -> xr.DataArray:
         absorptivity = _tissue.absorptivities(self._empty_beam.wavenumber).astype(dtype)
-        absorbance = xr.dot(amounts.astype(dtype), absorptivity, dim="component", optimize=True)
+        cores: dict[str, Any] = {
+            "input_core_dims": [["component"], ["component", "wavenumber"]],
+            "output_core_dims": [["wavenumber"]],
+        }
+        absorbance = xr.apply_ufunc(np.matmul, amounts.astype(dtype), absorptivity, dask="parallelized", **cores)
         return cloud_transmittance(absorbance) * self._empty_beam.astype(dtype)
 
     def _tile(self, place: tuple[int, int] | None) -> Array:

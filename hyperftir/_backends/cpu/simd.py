@@ -191,8 +191,6 @@ def stream(builder: Any, pointer: Any, x: Any) -> None:
 
 @_primitive(types.none)
 def fence(builder: Any) -> None:
-    if "+sse2" in FEATURES.split(","):
-        _call(builder, "llvm.x86.sse.sfence", ir.VoidType())
     builder.fence("seq_cst")
 
 
