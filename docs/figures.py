@@ -1,0 +1,109 @@
+"""Makes the figures in docs/images, and prints the numbers that docs/method.md quotes."""
+
+import re
+import tempfile
+from importlib.resources import files
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import hyperftir
+from hyperftir._recipe.options import Options
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Sampling, resolve
+from hyperftir.simulate import Mosaic
+
+DOCS = Path(__file__).parent
+RANGE = (900, 3800)
+
+
+def save(figure: plt.Figure, name: str) -> None:
+    figure.savefig(DOCS / "images" / name, dpi=100, metadata={"Software": None})
+
+
+def steps(header: Path) -> None:
+    pixel = hyperftir.open_interferograms(header).isel(y=70, x=90)
+    plan = plan_for(
+        resolve(Options(preset="agilent"), Sampling(pixel.points, pixel.zpd_index, pixel.opd_step), source="")
+    )
+    signal = (pixel.interferogram - pixel.interferogram.mean()).values
+    figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained")
+    first, second, *rest = axes.flat
+
+    first.plot(pixel.opd, signal, linewidth=0.7)
+    first.set(title="Less its mean (near the ZPD)", xlabel="path difference (cm)", xlim=(-0.01, 0.02))
+    for table, label in ((plan.window, "window × ramp"), (plan.phase_window, "phase window")):
+        second.plot(pixel.opd, table[plan.margin : -plan.margin], label=label)
+    second.set(title="The two windows", xlabel="path difference (cm)")
+    second.legend(frameon=False)
+
+    def spectrum(title: str, axis: plt.Axes, curves: dict[str, np.ndarray]) -> None:
+        for label, values in curves.items():
+            axis.plot(wavenumber, values, linewidth=1, label=label)
+        axis.set(title=title, xlabel="wavenumber (cm⁻¹)", xlim=RANGE[::-1])
+        if len(curves) > 1:
+            axis.legend(frameon=False)
+
+    def result(**options: str) -> np.ndarray:
+        return next(iter(hyperftir.to_spectra(pixel, wavenumber_range=RANGE, **options).values())).values
+
+    wavenumber = hyperftir.to_spectra(pixel, wavenumber_range=RANGE).wavenumber
+    raw, beam = result(quantity="single-beam", phase="none"), result(quantity="single-beam")
+    spectrum("The transform, S", rest[0], {"real": raw.real, "imaginary": raw.imag})
+    spectrum("The phase of P (rad)", rest[1], {"": np.unwrap(result(quantity="phase"))})
+    spectrum("Single beams", rest[2], {"sample": beam, "background": beam / result(quantity="transmittance")})
+    spectrum("Absorbance", rest[3], {"": result()})
+    save(figure, "steps.png")
+
+
+def seams(scene: Mosaic, header: Path) -> None:
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.7), layout="constrained")
+    for axis, preset in zip(axes, ("agilent", "precise"), strict=True):
+        cube = hyperftir.to_spectra(hyperftir.open_interferograms(header), preset=preset, wavenumber_range=RANGE).load()
+        error = (cube.absorbance - scene.truth(cube.wavenumber)).load()
+        tiles = error.coarsen(y=scene.tile_size, x=scene.tile_size).mean()
+        seam = (tiles.max(("y", "x")) - tiles.min(("y", "x"))).max()
+        print(f"{preset}: seam {float(seam):.1e}, largest error {float(abs(error).max()):.1e}")
+        band = cube.absorbance.sel(wavenumber=3560, method="nearest")
+        image = band.plot(ax=axis, yincrease=False, vmin=-0.004, vmax=0.02, cmap="viridis", add_colorbar=False)
+        axis.set(title=f"--preset {preset}", aspect="equal", xlabel="x (µm)", ylabel="y (µm)")
+    figure.colorbar(image, ax=axes, label="absorbance at 3560 cm⁻¹")
+    save(figure, "seams.png")
+
+
+def against_the_vendor() -> None:
+    paths = [
+        str(files("agilent_format") / "datasets" / name) for name in ("5_mosaic_agg1024.dmt", "4_noimage_agg256.seq")
+    ]
+    for preset in ("agilent", "precise"):
+        ours = [hyperftir.to_spectra(hyperftir.open_interferograms(path), preset=preset) for path in paths]
+        gaps = [
+            abs(a.absorbance - hyperftir.open_vendor_spectra(p).absorbance) for a, p in zip(ours, paths, strict=True)
+        ]
+        print(f"{preset}: {max(float(gap.max()) for gap in gaps):.1e} from the vendor")
+
+
+def plume() -> None:
+    page: dict = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / "radiometry.md").read_text(encoding="utf-8"), re.S)), page)
+    band, kelvin = page["plume"].drop_vars("wavenumber"), page["kelvin"]
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+    figure.colorbar(left.imshow(band.transpose("y", "x"), cmap="RdBu_r", vmin=275, vmax=315), label="K")
+    left.set(title="Brightness temperature at 948 cm⁻¹", xticks=[], yticks=[])
+    for label, place, colour in (("warm", band.argmax(...), "tab:red"), ("cooled", band.argmin(...), "tab:blue")):
+        right.plot(kelvin.wavenumber, kelvin.isel(place), color=colour, linewidth=1, label=label)
+    right.set(title="Two pixels of the plume", xlabel="wavenumber (cm⁻¹)", ylabel="K", xlim=(1300, 750))
+    right.legend(frameon=False)
+    save(figure, "plume.png")
+
+
+if __name__ == "__main__":
+    plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 11})
+    with tempfile.TemporaryDirectory() as folder:
+        drifting = Mosaic(tiles=(4, 3), tile_size=48, noise=0, drift=2)
+        written = drifting.write(folder)
+        steps(written)
+        seams(drifting, written)
+    plume()
+    against_the_vendor()

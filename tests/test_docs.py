@@ -1,0 +1,63 @@
+"""The manual's examples run, its links lead somewhere, and the code keeps the shape that it describes."""
+
+import ast
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+
+import matplotlib
+import numpy as np
+import pytest
+
+from helpers import ROOT, SMALL, burst, cli
+from hyperftir.simulate import Mosaic
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["_version", "_errors", "_arrays", "_io", "_recipe", "_backends", "_background", "_settings", "_labelled"]
+LAYERS += ["_jobs", "_export", "_report", "radiometry", "simulate", "_cli", "__main__", "__init__"]
+
+
+def examples(page):
+    return re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, real, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    Mosaic(**SMALL).write("slides", name="sample")
+    shutil.copytree(real, "real")
+    for name, depth in {"air.txt": 0.5, "background.txt": 0}.items():
+        np.savetxt(name, burst(1024, 100.0, depth))
+    names = {"__name__": "__main__"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            continue
+        for line in code.splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            result = cli(*arguments)
+            assert program == "hyperftir" and result.exit_code == 0, f"{line}\n{result.stderr}"
+
+
+@pytest.mark.parametrize("module", ["_labelled.spectra", "radiometry._scene", "simulate._interferogram"])
+def test_docstring_examples_run(module):
+    failed, tried = doctest.testmod(importlib.import_module(f"hyperftir.{module}"))
+    assert tried and not failed
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))]
+    assert len(links) > 15 and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_imports_point_one_way_and_none_is_posix_only():
+    for path in (ROOT / "hyperftir").rglob("*.py"):
+        layer = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
+                assert name not in ("fcntl", "resource", "pwd", "grp", "termios", "pty"), path
+                assert not name.startswith("hyperftir.") or LAYERS.index(name.split(".")[1]) <= layer, (path, name)

@@ -1,0 +1,55 @@
+"""The store's format. tests/data/format-1 was written by the first release, and must never be regenerated."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import hyperftir
+from helpers import ROOT, cli, cube, process
+from hyperftir._io.shard import ShardLayout
+
+FROZEN = ROOT / "tests" / "data" / "format-1"
+
+
+@pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
+def test_format_1_keeps_opening(tmp_path):
+    stored = xr.open_zarr(FROZEN / "spectra.zarr")
+    assert stored.absorbance.shape == (38, 4, 12) and stored.tile_status.values.tolist() == [[0, 1, 0]]
+    again = hyperftir.convert(FROZEN / "tissue.zarr", tmp_path / "again.zarr")
+    np.testing.assert_allclose(cube(again), stored.absorbance, rtol=0, atol=1e-5)
+    exported = xr.load_dataset(hyperftir.export(FROZEN / "spectra.zarr", tmp_path / "out.nc"))
+    xr.testing.assert_equal(exported.absorbance, stored.absorbance)
+    assert "tissue.dmt" in hyperftir.report(FROZEN / "spectra.zarr", tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+def test_plain_xarray_opens_a_store_without_a_warning_or_hyperftir(clean_store):
+    code = (
+        "import sys, xarray; sys.modules['hyperftir'] = None; "
+        "print(float(xarray.open_zarr(sys.argv[1]).absorbance.max()))"
+    )
+    result = process("-c", code, clean_store)
+    assert float(result.stdout) == cube(clean_store).max() and "consolidated" not in result.stderr.lower()
+
+
+def test_the_page_names_every_array_and_attribute(clean_store):
+    page, stored = (ROOT / "docs" / "store.md").read_text(encoding="utf-8"), xr.open_zarr(clean_store)
+    assert not [name for name in (*stored.attrs, *stored.data_vars) if f"`{name}`" not in page]
+
+
+def test_one_file_a_tile(clean_store):
+    assert len([path for path in (clean_store / "absorbance" / "c").rglob("*") if path.is_file()]) == 6
+    assert zarr.open_array(clean_store / "absorbance").shards[1:] == (8, 8)
+    assert ShardLayout(1582, 128, 128).chunk == (32, 32, 128)
+
+
+def test_a_newer_format_is_refused(clean_store, tmp_path):
+    path = shutil.copytree(clean_store, tmp_path / "future.zarr") / "zarr.json"
+    metadata = json.loads(path.read_bytes())
+    metadata["attributes"]["hyperftir_format_version"] = 99
+    path.write_text(json.dumps(metadata), encoding="utf-8")
+    result = cli("info", path.parent)
+    assert result.exit_code == 1 and "Upgrade hyperftir" in result.stderr
