@@ -62,6 +62,12 @@ def test_a_background_of_another_geometry_is_refused(mosaic, tmp_path, change, c
     assert not list(tmp_path.glob("out*"))
 
 
+def test_an_ingested_store_gets_its_originals_background(mosaic, clean_store, tmp_path):
+    namesake = Mosaic(**SMALL, seed=9).write(tmp_path / "archive")
+    store = hyperftir.ingest(mosaic, namesake.with_name("raw.zarr"))
+    np.testing.assert_array_equal(cube(hyperftir.convert(store, tmp_path / "out.zarr")), cube(clean_store))
+
+
 def test_a_cut_background_is_never_used(mosaic, tmp_path):
     path = mosaic.with_name("tissue_background.seq")
     path.write_bytes(path.read_bytes()[:-4])

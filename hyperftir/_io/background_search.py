@@ -40,8 +40,10 @@ def find_background(source: Path, name: str) -> Path:
         raise HyperftirError(f"{source}: the header names no background, so it may be one itself. {_WAY_OUT}")
     stem = PureWindowsPath(name).stem
     homes = [source.parent]
-    if original := (store_attrs(source) or {}).get("source"):
-        homes.append(Path(original).parent)
+    original = Path((store_attrs(source) or {}).get("source", ""))
+    if original.is_absolute():
+        # While the original is there, an ingested store must get the background that the original gets.
+        homes.insert(0 if original.exists() else 1, original.parent)
     for home in homes:
         for ring in _rings(home):
             found = [path for folder in ring for path in _candidates(folder, stem)]
