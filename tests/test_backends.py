@@ -16,6 +16,7 @@ def spectra(sample, background=None, zpd=68, **options):
     return hyperftir.to_spectra(traces(sample, zpd), None if background is None else traces(background, zpd), **options)
 
 
+@pytest.mark.parametrize("backend", ["cpu", "cuda-on-cpu", "cuda"], indirect=True)
 @settings(max_examples=60)
 @given(
     points=st.integers(16, 2300),
@@ -33,8 +34,6 @@ def spectra(sample, background=None, zpd=68, **options):
 @example(1024, 0.5, (2, 144), "boxcar", "precise", "mertz", 1, 0, 4000, 1)
 @example(8200, 0.9, (1, 5), "hann", "precise", "mertz", 2, 0, 4000, 2)
 def test_equals_the_reference(backend, points, place, shape, apodization, preset, phase, zero_fill, low, width, seed):
-    if backend == "numpy":
-        pytest.skip("this is the reference")
     rng, zpd = np.random.default_rng(seed), round(3 + place * (points - 7))
     sample = burst(points, zpd + rng.uniform(-2, 2, shape), rng.uniform(0, 1, shape), noise=1e-4, seed=seed)
     options = {

@@ -91,19 +91,7 @@ def convert(
     The header supplies the background, the window, the ZPD and the range. If a run is stopped, the same
     command does only the tiles that are left.
     """
-    options = Options(
-        quantity,
-        preset,
-        apodization,
-        phase,
-        zero_fill,
-        wavenumber_range,
-        resolution,
-        phase_resolution,
-        _zpd(zpd),
-        ramp,
-        backend,
-    )
+    options = Options.among(locals() | {"zpd": _zpd(zpd)})
     from hyperftir._cli.batches import Run
     from hyperftir._io.sources import absolute
     from hyperftir._jobs.api import check_agilent_usage, is_text

@@ -62,19 +62,7 @@ def convert(
     laser_wavenumber, sampling
         For text: the laser's wavenumber in cm⁻¹, and the number of its zero crossings per sample.
     """
-    options = Options(
-        quantity,
-        preset,
-        apodization,
-        phase,
-        zero_fill,
-        wavenumber_range,
-        resolution,
-        phase_resolution,
-        zpd,
-        ramp,
-        backend,
-    )
+    options = Options.among(locals())
     source, output = absolute(source), absolute(output)
     path = absolute(background) if isinstance(background, str | os.PathLike) else None
     if is_text(source):

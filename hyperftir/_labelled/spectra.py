@@ -95,19 +95,7 @@ def to_spectra(
     """
     if stored_phase is not None and phase not in (None, "stored"):
         raise UsageError(f"stored_phase needs phase='stored', not {phase!r}.")
-    options = Options(
-        quantity,
-        preset,
-        apodization,
-        phase if stored_phase is None else "stored",
-        zero_fill,
-        wavenumber_range,
-        resolution,
-        phase_resolution,
-        zpd,
-        ramp,
-        backend,
-    )
+    options = Options.among(locals() | {"phase": phase if stored_phase is None else "stored"})
     return spectra_from(traces_of(interferograms, "sample"), background, options, stored_phase)
 
 

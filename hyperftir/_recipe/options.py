@@ -1,8 +1,10 @@
 """What the user may ask for. This module imports nothing heavy, so that `--help` is quick."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 from hyperftir._errors import UsageError
 
@@ -88,6 +90,11 @@ class Options:
     zpd: str | float = "header"
     ramp: bool | None = None
     backend: str = "auto"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """The options among a function's arguments, which bear the same names."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         check_choice("--quantity", self.quantity, QUANTITIES)

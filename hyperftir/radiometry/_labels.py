@@ -84,8 +84,7 @@ def along_wavenumber(
         output_core_dims=[["_new"]],
         exclude_dims={"wavenumber"},
         dask="parallelized",
-        output_dtypes=[kind],
-        dask_gufunc_kwargs={"output_sizes": {"_new": len(axis)}, "allow_rechunk": True},
+        dask_gufunc_kwargs={"output_sizes": {"_new": len(axis)}, "allow_rechunk": True, "meta": np.empty(0, kind)},
         keep_attrs=True,
     )
     return (
