@@ -16,7 +16,7 @@ __device__ inline float taper(float t, float centre, float width) {
 extern "C" __global__ void locate(
     const float* __restrict__ interferograms,    // [points][pixels]
     const float* __restrict__ background_burst,  // [2 * half_width + 2][background_pitch], if has_background
-    float* __restrict__ maps,                    // [3][pixels]: ZPD, amplitude, mean less the first sample
+    float* __restrict__ maps,                    // [3][pixels]: ZPD, amplitude, mean less the sample at quiet_centre
     int points, int pixels, int centre, int quiet_centre, int half_width, int reach, int rounds, float contrast,
     int has_background, long long background_pitch, long long first_pixel)
 {
@@ -31,11 +31,12 @@ extern "C" __global__ void locate(
     const float* x = interferograms + pixel;
     const long long pitch = pixels;
 
-    const float first = x[0];
-    float sum = 0.0f, high = first, low = first;
+    // Counting from a sample far from the centreburst keeps the sums small, and so exact enough in float32.
+    const float offset = x[quiet_centre * pitch];
+    float sum = 0.0f, high = offset, low = offset;
     for (int i = row; i < points; i += ROWS) {
         const float value = x[i * pitch];
-        sum += value - first;
+        sum += value - offset;
         high = fmaxf(high, value);
         low = fminf(low, value);
     }
@@ -51,7 +52,7 @@ extern "C" __global__ void locate(
         low = fminf(low, partial[2][r][lane]);
     }
     float mean = sum / points;
-    float amplitude = fmaxf((high - first) - mean, mean - (low - first));
+    float amplitude = fmaxf((high - offset) - mean, mean - (low - offset));
     if (!(low < high && isfinite(mean) && isfinite(amplitude))) mean = amplitude = NOT_A_NUMBER;
 
     float zpd = NOT_A_NUMBER;

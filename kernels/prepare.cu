@@ -15,7 +15,7 @@ extern "C" __global__ void prepare(
     const float* __restrict__ maps,            // [3][pixels], from locate
     const float* __restrict__ windows,         // [2][points + 2 * (reach + 1)]: with the ramp, and for the phase
     float* __restrict__ batch,                 // [transforms][pixels][length]
-    int points, int pixels, int length, int transforms, int reach, int follows_zpd)
+    int points, int pixels, int length, int transforms, int reach, int follows_zpd, int quiet_centre)
 {
     // One column more than needed, so that a column's values lie in different banks
     __shared__ float tile[2][TILE][TILE + 1];
@@ -25,9 +25,9 @@ extern "C" __global__ void prepare(
     const long long pitch = pixels;
     const bool has_data = pixel < pixels && first_point < points;
 
-    float first = 0.0f, mean = 0.0f, scale = 0.0f, shift = 0.0f;
+    float offset = 0.0f, mean = 0.0f, scale = 0.0f, shift = 0.0f;
     if (has_data) {
-        first = interferograms[pixel];
+        offset = interferograms[quiet_centre * pitch + pixel];
         mean = maps[2 * pitch + pixel];
         // At unit amplitude no square overflows, whatever the data's unit.
         scale = 1.0f / maps[pitch + pixel];
@@ -37,7 +37,7 @@ extern "C" __global__ void prepare(
     for (int r = threadIdx.y; r < TILE; r += ROWS) {
         const int i = first_point + r;
         const bool inside = has_data && i < points;
-        const float signal = inside ? (interferograms[i * pitch + pixel] - first - mean) * scale : 0.0f;
+        const float signal = inside ? (interferograms[i * pitch + pixel] - offset - mean) * scale : 0.0f;
         for (int t = 0; t < transforms; ++t) {
             const float* table = windows + t * (points + 2 * margin) + margin;
             tile[t][r][threadIdx.x] = inside ? signal * shifted(table, i, whole, shift - whole) : 0.0f;

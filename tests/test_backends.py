@@ -32,6 +32,8 @@ def spectra(sample, background=None, zpd=68, **options):
 )
 @example(2056, 0.125, (1, 1), "blackman-harris-4", "agilent", "mertz", 1, 900, 3050, 0)
 @example(1024, 0.5, (2, 144), "boxcar", "precise", "mertz", 1, 0, 4000, 1)
+@example(1115, 0.0, (3, 16), "blackman-nuttall", "precise", "magnitude", 2, 3, 610, 73)
+@example(1136, 0.0, (1, 1), "boxcar", "agilent", "mertz", 1, 0, 600, 214)
 @example(8200, 0.9, (1, 5), "hann", "precise", "mertz", 2, 0, 4000, 2)
 def test_equals_the_reference(backend, points, place, shape, apodization, preset, phase, zero_fill, low, width, seed):
     rng, zpd = np.random.default_rng(seed), round(3 + place * (points - 7))

@@ -6,10 +6,10 @@ from hyperftir._arrays import Array, next_power_of_two
 from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS, Plan
 
 
-def remove_mean(interferograms: Array) -> tuple[Array, Array]:
+def remove_mean(interferograms: Array, quiet: int = 0) -> tuple[Array, Array]:
     """The interferograms less their means and at unit amplitude, and that amplitude. A dead pixel is NaN in both."""
-    # Counting from the first sample keeps a large offset out of the sum, and a constant exactly zero.
-    signal = interferograms - interferograms[:, :1]
+    # Counting from a sample far from the centreburst keeps the sum small, and a constant exactly zero.
+    signal = interferograms - interferograms[:, quiet, None]
     signal -= signal.mean(axis=1, keepdims=True)
     amplitude = np.maximum(signal.max(axis=1), -signal.min(axis=1))
     dead = ~((amplitude > 0) & np.isfinite(amplitude))

@@ -27,7 +27,7 @@ def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
 
 
 def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Spectra:
-    signal, amplitude = remove_mean(interferograms)
+    signal, amplitude = remove_mean(interferograms, plan.quiet_centre)
     zpd = locate_zpd(own_burst(plan, interferograms, amplitude), reference.burst)
     shift = np.clip(np.nan_to_num(zpd), -plan.reach, plan.reach) if plan.follows_zpd else None
 

@@ -13,7 +13,7 @@ from hyperftir._recipe.plan import Plan
 _MODULES = {"cuda": "cuda.backend", "cpu": "cpu.backend", "numpy": "numpy_backend"}
 _REMEDIES = {
     "cuda": 'Install the NVIDIA driver, then run pip install "hyperftir[cuda12]" (or "hyperftir[cuda13]", '
-    "if nvidia-smi shows CUDA 13) from where you got hyperftir; or use --backend cpu.",
+    "if nvidia-smi shows CUDA 13), or use --backend cpu.",
     "cpu": "Reinstall Numba, or use --backend numpy.",
 }
 

@@ -29,16 +29,15 @@ def is_finite(x: Real) -> Mask:
 
 
 @inline
-def mean_and_amplitude(x: Pointer, points: int) -> tuple[Real, Real]:
-    """The mean, counted from the first sample, and the largest excursion. Both are NaN for a dead pixel."""
-    first, even, odd = x[0], splat(0), splat(0)
-    high, low = first, first
+def mean_and_amplitude(x: Pointer, points: int, offset: Real) -> tuple[Real, Real]:
+    """The mean, counted from `offset`, and the largest excursion. Both are NaN for a dead pixel."""
+    even, odd, high, low = x[0] - offset if points & 1 else splat(0), splat(0), x[0], x[0]
     for i in range(points & 1, points, 2):
         a, b = x[i], x[i + 1]
-        even, odd = even + (a - first), odd + (b - first)
+        even, odd = even + (a - offset), odd + (b - offset)
         high, low = larger(high, larger(a, b)), smaller(low, smaller(a, b))
     mean = (even + odd) / points
-    amplitude = larger((high - first) - mean, mean - (low - first))
+    amplitude = larger((high - offset) - mean, mean - (low - offset))
     live = (low < high) & is_finite(mean) & is_finite(amplitude)
     return where(live, mean, math.nan), where(live, amplitude, math.nan)
 

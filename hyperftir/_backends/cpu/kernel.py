@@ -109,10 +109,10 @@ def apodize(
     call: Pointer, x: Pointer, mean: Real, scale: Real, window: Pointer, terms: int, start: int, stop: int, out: Pointer
 ) -> None:
     """Remove the mean and multiply by a window, which is moved if `plan_shifts` has listed any terms."""
-    first, weights, shifts = x[0], reals_at(call.weights), integers_at(call.shifts)
+    offset, weights, shifts = x[call.quiet_centre], reals_at(call.weights), integers_at(call.shifts)
     if not terms:
         for i in range(start, stop):
-            out[i] = (x[i] - first - mean) * scale * window[i]
+            out[i] = (x[i] - offset - mean) * scale * window[i]
         return
     a, b, c = window + shifts[0], window + shifts[1], window + shifts[2]
     weight_a, weight_b, weight_c = weights[0], weights[1], weights[2]
@@ -120,7 +120,7 @@ def apodize(
         value = fma(weight_c, c[i], fma(weight_b, b[i], weight_a * a[i]))
         for term in range(3, terms):
             value = fma(weights[term], window[i + shifts[term]], value)
-        out[i] = (x[i] - first - mean) * scale * value
+        out[i] = (x[i] - offset - mean) * scale * value
 
 
 @inline
@@ -222,7 +222,8 @@ def transform_group(call: Pointer, group: int, row: int, column: int) -> None:
     """Turn LANES staged interferograms into single beams, in the slot before, which is free and still cached."""
     beam = reals_at(call.staged) + group * call.pitch
     x, stretch = beam + call.pitch, reals_at(call.stretch)
-    mean, amplitude = mean_and_amplitude(x, call.points)
+    # Counting from a sample far from the centreburst keeps the sums small, and so exact enough in float32.
+    mean, amplitude = mean_and_amplitude(x, call.points, x[call.quiet_centre])
     # At unit amplitude no square overflows, whatever the data's unit.
     reals_at(call.scales)[group] = scale = 1 / amplitude
 

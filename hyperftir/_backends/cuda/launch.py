@@ -63,7 +63,7 @@ def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference,
 
     # An array of its own, because CuPy copies a view before it transforms it
     windowed = cupy.empty((transforms, pixels, length), np.float32)
-    counts = _ints(plan.points, pixels, length, transforms, plan.reach, plan.follows_zpd)
+    counts = _ints(plan.points, pixels, length, transforms, plan.reach, plan.follows_zpd, plan.quiet_centre)
     device.kernels["prepare"](_tiles(length, pixels), BLOCK, (batch, maps, windows, windowed, *counts))
     spectra = cupy.fft.rfft(windowed)
 
