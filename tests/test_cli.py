@@ -76,6 +76,8 @@ def test_info_on_a_measurement_and_its_stores(mosaic, tmp_path):
     mosaic.with_name("tissue_background.seq").unlink()
     result = cli("info", mosaic)
     assert result.exit_code == 0 and "Cannot convert" in result.stdout
+    result = cli("info", mosaic.with_name("tissue_background.bsp"))
+    assert result.exit_code == 1 and "311 points" in result.stderr and "were not saved" in result.stderr
 
 
 def test_simulate_is_seeded_and_overwrites_nothing(tmp_path):

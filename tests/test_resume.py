@@ -189,7 +189,7 @@ def test_what_is_not_ours_is_never_replaced(mosaic, tmp_path):
         mosaic.parent,
         tile_file(mosaic, 0, 0),
     ]
-    for source, target in [*((mosaic, target) for target in targets), (raw, raw), (raw, raw / "inner.zarr")]:
+    for source, target in [*((mosaic, target) for target in targets), (raw, raw), (mosaic, raw / "inner.zarr")]:
         assert cli("convert", source, "-o", target, "--overwrite").exit_code == 1
     assert contents(tmp_path) == before
 

@@ -17,9 +17,7 @@ def _zpd(text: str) -> str | float:
 
 
 def convert(
-    inputs: Annotated[
-        list[Path], o.argument("INPUT...", "Files of measurements, folders to search, or one text file.")
-    ],
+    inputs: Annotated[list[Path], o.argument("INPUT", "Files of measurements, folders to search, or one text file.")],
     output: Annotated[
         str,
         o.option(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import say, show_lines
+from hyperftir._cli.console import note, say, show_lines
 from hyperftir._errors import HyperftirError, byte_size, listing
 from hyperftir._recipe.options import Options
 
@@ -52,11 +52,20 @@ def _spectra_info(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
 
 
 def _measurement_info(path: Path, background: Path | None) -> tuple[dict[str, Any], dict[str, str]]:
+    from hyperftir._io.agilent_header import read_header
     from hyperftir._io.sources import open_measurement
     from hyperftir._io.summary import describe_acquisition, describe_recipe
     from hyperftir._jobs.job import plan_conversion
 
-    measurement = open_measurement(path)
+    try:
+        measurement = open_measurement(path)
+    except HyperftirError:
+        if path.is_file():  # what the header says may explain what is wrong with the files
+            for key, value in describe_acquisition(
+                {"source": str(path), **read_header(path).acquisition.attrs()}
+            ).items():
+                note(f"{key}: {value}")
+        raise
     acquisition = measurement.acquisition
     facts: dict[str, Any] = {
         "source": str(path),

@@ -111,7 +111,7 @@ def _cluster_errors() -> Iterator[None]:
 
 
 def needs_cluster_extra() -> HyperftirError:
-    return HyperftirError('Clusters need an extra: pip install "hyperftir[cluster]", from where you got hyperftir.')
+    return HyperftirError('Clusters need an extra: pip install "hyperftir[cluster]".')
 
 
 @contextmanager

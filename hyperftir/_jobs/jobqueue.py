@@ -1,5 +1,6 @@
 """Starting workers through a batch system."""
 
+import logging
 import re
 import shlex
 import shutil
@@ -148,4 +149,8 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
         # Keeps the number of jobs up when some reach their wall time
         cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
         log.info("Submitted %d job(s) with %s. Work starts when the first one does.", queue.jobs, command)
-        yield Cluster(client)
+        try:
+            yield Cluster(client)
+        finally:
+            # Cancelled workers drop their connections, which Dask would report with tracebacks.
+            logging.getLogger("distributed").setLevel(logging.CRITICAL)

@@ -32,6 +32,8 @@ def check_output(output: Path, content: str, inputs: list[Path], overwrite: bool
             raise HyperftirError(f"{output}: is, or holds, the input {path}. Choose another output.")
         if real.is_relative_to(path.resolve()):
             raise HyperftirError(f"{output}: would be written into the input {path}. Choose another output.")
+    if store := next(filter(store_content, real.parents), None):
+        raise HyperftirError(f"{output}: would be written inside the store {store}. Choose another output.")
     if not (output.exists() or output.is_symlink()) or (output.is_dir() and not any(output.iterdir())):
         return
     found = store_content(output)

@@ -67,7 +67,9 @@ class Mosaic:
     def __post_init__(self) -> None:
         low, high = sorted(self.wavenumber_range)
         limits = {
-            "tiles": min(self.tiles) >= 1 and max(self.tiles) <= 10_000 and self.tiles[0] * self.tiles[1] <= MAX_TILES,
+            "number of tiles": min(self.tiles) >= 1
+            and max(self.tiles) <= 10_000
+            and self.tiles[0] * self.tiles[1] <= MAX_TILES,
             "tile size": 1 <= self.tile_size <= 1024 and 1 <= self._geometry.binning <= 4096 // self.tile_size,
             "number of points": 32 <= self.points <= 2**17,
             "ZPD index": 0 <= self._geometry.zpd_index < self.points,
