@@ -1,6 +1,6 @@
 """Measure hyperftir against Orange Spectroscopy and against copying files. Prints a Markdown table.
 
-Needs Linux or macOS, hyperftir[test], `pip install --no-deps orange-spectroscopy`, and 12 GB in --folder.
+Needs Linux or macOS, hyperftir[test], `pip install --no-deps orange-spectroscopy`, and 14 GB in --folder.
 """
 
 import argparse
@@ -34,6 +34,7 @@ def main() -> None:
             orange = arithmetic.measure(bench)
             whole_job.throughput(bench, orange)
             whole_job.recycled(bench, orange)
+            whole_job.steps(bench)
             gpu.measure(bench, orange)
         for part, measure in zip(PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting), strict=True):
             if part in arguments.only:

@@ -3,14 +3,19 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from harness import Bench, Process, best_time, hyperftir
 
 from hyperftir import convert
+from hyperftir._backends.cpu import backend as cpu
+from hyperftir._io.agilent_tiles import AgilentTile
+from hyperftir._jobs.tasks import TileTask
 
 _FEW, _MANY = (2, 2), (8, 5)
 _FURTHER = 36
@@ -72,6 +77,29 @@ def recycled(bench: Bench, orange: float) -> None:
             taken.append(best_time(partial(convert, header, output, workers=2, backend="cpu"), 1))
     further = (min(times[5, 2]) - min(times[2, 1])) / 8
     bench.show("`convert`, each further tile into recycled memory", orange / further, "x Orange")
+
+
+def steps(bench: Bench) -> None:
+    """Where a worker's time goes, while both are busy."""
+    spent = {"reading": 0.0, "kernel": 0.0, "all": 0.0}
+
+    def timed(owner: object, name: str, step: str) -> AbstractContextManager[object]:
+        original = getattr(owner, name)
+
+        def wrapper(*arguments: object) -> object:
+            started = time.perf_counter()
+            result = original(*arguments)
+            spent[step] += time.perf_counter() - started
+            return result
+
+        return patch.object(owner, name, wrapper)
+
+    header, output = bench.mosaic(*_MANY), bench.fresh()
+    with timed(AgilentTile, "read", "reading"), timed(cpu, "run", "kernel"), timed(TileTask, "__call__", "all"):
+        convert(header, output, workers=2, backend="cpu")
+    spent["writing and the rest"] = spent.pop("all") - spent["reading"] - spent["kernel"]
+    for step, seconds in spent.items():
+        bench.show(f"A worker's time for a tile: {step}", 1e3 * seconds / 40, "ms")
 
 
 def start_up(bench: Bench) -> None:
