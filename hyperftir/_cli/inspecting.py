@@ -70,7 +70,7 @@ def _measurement_info(path: Path, background: Path | None) -> tuple[dict[str, An
     facts: dict[str, Any] = {
         "source": str(path),
         "shape": (acquisition.points, *acquisition.image_shape),
-        "tiles_without_data": [fault.message for fault in measurement.faults.values()],
+        "tiles_without_data": measurement.fault_messages,
         **acquisition.attrs(),
     }
     lines = describe_acquisition(facts)

@@ -57,8 +57,8 @@ class Measurement:
     faults: Mapping[Place, Fault]
 
     @property
-    def is_background(self) -> bool:
-        return self.acquisition.grid == (1, 1) and not self.acquisition.background_name
+    def fault_messages(self) -> list[str]:
+        return [fault.message for fault in self.faults.values()]
 
 
 def report_faults(source: Path, messages: list[str], *, strict: bool) -> None:

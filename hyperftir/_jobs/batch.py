@@ -39,7 +39,7 @@ class Entry:
 
 def planned(job: Job, output: Path, *, strict: bool, overwrite: bool) -> Entry:
     check_output(output, job.content, job.inputs, overwrite)
-    faults = [fault.message for fault in job.measurement.faults.values()]
+    faults = job.measurement.fault_messages
     if strict:
         report_faults(job.measurement.path, faults, strict=True)
     done = len(finished_tiles(job, output))

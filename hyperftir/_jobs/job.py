@@ -60,7 +60,7 @@ class Job:
         return [self.measurement.path, *([self.background.path] if self.background else [])]
 
     def least_bytes(self, tiles: int) -> int:
-        """What so many tiles take on disk at the least. Real interferograms do not compress below half."""
+        """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
         maps = 4 * len(MAPS) * math.prod(self.measurement.acquisition.tile_shape)
         return tiles * (self.layout.raw_bytes + 2 * maps if self.recipe else self.layout.raw_bytes // 2)
 

@@ -20,10 +20,6 @@ from hyperftir._io.atomic import remove, rename, replacing
 from hyperftir._io.store_reading import store_content
 
 
-def partial_path(output: Path) -> Path:
-    return output.with_name(output.name + ".partial")
-
-
 def check_output(output: Path, content: str, inputs: list[Path], overwrite: bool) -> None:
     """Refuse an output that would cost the user anything."""
     real = output.resolve()
@@ -46,7 +42,7 @@ def check_output(output: Path, content: str, inputs: list[Path], overwrite: bool
 
 class Partial:
     def __init__(self, output: Path) -> None:
-        self.output, self.path = output, partial_path(output)
+        self.output, self.path = output, output.with_name(output.name + ".partial")
         self.store, self._manifest = self.path / "store", self.path / "job.json"
 
     def manifest(self) -> dict[str, Any] | None:
@@ -123,7 +119,7 @@ class Partial:
 
 
 def differences(manifest: dict[str, Any], settings: dict[str, Any], stamps: dict[str, list[int]]) -> str:
-    """Why unfinished work cannot be continued, or nothing. A tile that has arrived since is welcome."""
+    """Why unfinished work cannot be continued, or nothing."""
     then = manifest["settings"]
     changed = [
         f"{key} was {then.get(key)!r:.80} and is now {value!r:.80}"
@@ -132,5 +128,10 @@ def differences(manifest: dict[str, Any], settings: dict[str, Any], stamps: dict
     ]
     if changed:
         return f"was begun with another recipe or source: {listing(changed, 4)}"
-    files = [name for name, stamp in manifest["stamps"].items() if stamps.get(name) != stamp]
+    return changed_inputs(manifest["stamps"], stamps)
+
+
+def changed_inputs(then: dict[str, list[int]], now: dict[str, list[int]]) -> str:
+    """The files that have changed or gone, or nothing. A tile that has arrived since is welcome."""
+    files = [name for name, stamp in then.items() if now.get(name) != stamp]
     return f"was begun before these inputs changed: {listing(files)}" if files else ""

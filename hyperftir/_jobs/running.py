@@ -17,7 +17,7 @@ from hyperftir._io.sources import visible_images
 from hyperftir._jobs.drift import comment_on_zpd
 from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.job import Job
-from hyperftir._jobs.partial import Partial, check_output, differences
+from hyperftir._jobs.partial import Partial, changed_inputs, check_output, differences
 from hyperftir._jobs.records import Record, read_maps, read_record
 from hyperftir._jobs.tasks import TileTask
 
@@ -25,7 +25,6 @@ Progress = Callable[[int, int], None]
 
 
 class Outcome(NamedTuple):
-    converted: int
     resumed: int
     without_data: int
 
@@ -68,7 +67,7 @@ def run_job(
     progress: Progress | None = None,
 ) -> Outcome:
     measurement, partial = job.measurement, Partial(output)
-    report_faults(measurement.path, [fault.message for fault in measurement.faults.values()], strict=strict)
+    report_faults(measurement.path, measurement.fault_messages, strict=strict)
     with writing(output, " Finished tiles are kept."):
         if not partial.path.exists():
             check_output(output, job.content, job.inputs, overwrite)
@@ -102,13 +101,13 @@ def run_job(
                 executor.run(TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done)
             if not done:
                 raise HyperftirError(f"{measurement.path}: no tile could be read. Copy the files again.")
-            if changed := differences({"settings": {}, "stamps": stamps}, {}, _stamps(job)):
+            if changed := changed_inputs(stamps, _stamps(job)):
                 raise HyperftirError(f"{partial.path}: {changed}. Add --overwrite to start again.")
             faults = {**measurement.faults, **damaged}
             _describe(job, partial.store, attrs, faults, treatment.maps, work)
             check_output(output, job.content, job.inputs, overwrite)
             partial.publish()
-    return Outcome(len(done) - resumed, resumed, len(faults))
+    return Outcome(resumed, len(faults))
 
 
 def _stamps(job: Job) -> dict[str, list[int]]:

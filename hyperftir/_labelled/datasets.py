@@ -119,7 +119,7 @@ class _Mosaic(BackendArray):
 def _dataset(
     measurement: Measurement, variable: str, axis: str, values: Array, strict: bool, chunked: bool
 ) -> xr.Dataset:
-    report_faults(measurement.path, [fault.message for fault in measurement.faults.values()], strict=strict)
+    report_faults(measurement.path, measurement.fault_messages, strict=strict)
     acquisition, dims = measurement.acquisition, (axis, "y", "x")
     mosaic = _Mosaic(measurement, len(values), strict)
     data = mosaic.as_dask() if chunked else indexing.LazilyIndexedArray(mosaic)
