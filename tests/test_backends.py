@@ -72,21 +72,65 @@ def test_ratios_equal_the_reference_with_every_drift_in_one_vector(backend, pres
     np.testing.assert_allclose(ours.zpd, expected.zpd, rtol=0, atol=1e-4, equal_nan=False)
 
 
+def written_recipe(x, z, length):
+    """The vendor's recipe in float64, on (points, ...)."""
+    i, signal, long = np.arange(len(x)), x.T - x.T.mean(axis=-1, keepdims=True), len(x) - 1 - z
+    window = windows.blackmanharris(2 * long + 1)[long - z :] * np.clip((i + 1) / (2 * z), 0, 1)
+    s, p = (np.fft.rfft(signal * w, length) for w in (window, np.maximum(0, 1 - abs(i - z) / z)))
+    return ((s * p.conj()).real / abs(p)).T
+
+
 @pytest.mark.parametrize("points", [5, 8, 9, 31, 64, 65, 311, 512, 1041, 2056, 4072, 20000])
 def test_every_bin_follows_the_written_recipe(backend, points):
     z, length = max(2, points // 8), 1 << (points - 1).bit_length()
     x = burst(points, z + 0.3, 0.5, noise=1e-3).astype(np.float64)
     x[z] += 1  # light at every wavenumber, so that every bin has a phase
-    i, signal, long = np.arange(points), x - x.mean(), points - 1 - z
-    window = windows.blackmanharris(2 * long + 1)[long - z :] * np.clip((i + 1) / (2 * z), 0, 1)
-    s, p = (np.fft.rfft(signal * w, length) for w in (window, np.maximum(0, 1 - abs(i - z) / z)))
     if points == 5:
         with pytest.raises(hyperftir.HyperftirError, match="too few"):
             spectra(x, zpd=z, backend=backend)
         return
     result = spectra(x, zpd=z, preset="agilent", backend=backend)
     np.testing.assert_allclose(result.wavenumber, np.fft.rfftfreq(length, STEP))
-    np.testing.assert_allclose(result.single_beam, (s * p.conj()).real / abs(p), rtol=0, atol=3e-6)
+    np.testing.assert_allclose(result.single_beam, written_recipe(x, z, length), rtol=0, atol=3e-6)
+
+
+# The cpu backend interpolates the phase spectrum where the stretch is short: at 4096, up to a ZPD of 263.
+@pytest.mark.parametrize(
+    ("points", "z", "zero_fill"),
+    [(2056, 260, 1), (2056, 263, 1), (2056, 264, 1), (2056, 40, 1), (2056, 260, 2), (1041, 132, 1), (600, 60, 1)],
+)
+@pytest.mark.parametrize("first_bin", [0, 125, 126, 127])
+def test_a_short_phase_stretch_is_right_to_rounding(backend, points, z, zero_fill, first_bin):
+    rng, length = np.random.default_rng(z), zero_fill << (points - 1).bit_length()
+    # Noise as strong at the stretch's ends as in its middle, and light at every wavenumber
+    x = np.zeros((points, 9), np.float32)
+    x[: 2 * z] = rng.normal(0, 0.005, (2 * z, 9))
+    x[z] += 1
+    wanted = (max(0, first_bin - 0.5) / (length * STEP), 4000)
+    result = spectra(x, zpd=z, preset="agilent", zero_fill=zero_fill, wavenumber_range=wanted, backend=backend)
+    expected = written_recipe(x.astype(np.float64), z, length)[first_bin:]
+    np.testing.assert_allclose(result.single_beam, expected, rtol=0, atol=5e-7)
+
+
+def test_the_phase_interpolation_moves_no_sample_by_a_millionth():
+    from hyperftir._backends.cpu import interpolation
+
+    times = np.linspace(-interpolation.REACH, interpolation.REACH, 1000)
+    on_grid, middle, mean, slope = interpolation.taps().astype(np.float64)
+    mean, slope = np.r_[mean, mean[::-1]], np.r_[slope, -slope[::-1]]
+    kernels = np.r_[on_grid, on_grid[2::-1], 0], mean + slope, np.r_[middle, middle[::-1]], mean - slope
+    coarse = np.exp(-2j * np.pi * np.outer(times, interpolation.NEIGHBOURS)) / interpolation.gain(times)[:, None]
+    for quarter, kernel in enumerate(kernels):
+        np.testing.assert_allclose(coarse @ kernel, np.exp(-2j * np.pi * times * quarter / 4), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("quantity", ["absorbance", "transmittance"])
+def test_a_background_of_zero_gives_nan_whatever_the_sample_s_sign(backend, quantity):
+    sample = burst(311, np.full(16, 68.0), noise=1e-2)
+    beam = spectra(sample, backend=backend).single_beam
+    assert (beam < 0).any() and (beam > 0).any()
+    result = hyperftir.to_spectra(traces(sample, 68), (beam * 0).to_dataset(), quantity=quantity, backend=backend)
+    assert result[quantity].isnull().all()
 
 
 @pytest.mark.parametrize("preset", PRESETS)

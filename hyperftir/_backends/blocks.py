@@ -37,13 +37,13 @@ class Reference:
     """What a background gives to each pixel of a block.
 
     `burst` is the background's tapered centreburst, with its ZPD as one more row.
-    `phase` is the stored phase in radians.
+    `phase` is the stored phase in radians. `prepared` is where backends keep their own copies.
     """
 
     single_beam: Array | None = None
     burst: Array | None = None
     phase: Array | None = None
-    on_device: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
+    prepared: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def map(self, change: Callable[[Array], Array]) -> "Reference":
         return Reference(*(None if part is None else change(part) for part in self._parts()))
@@ -55,7 +55,7 @@ class Reference:
         return self.single_beam, self.burst, self.phase
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Copies on a GPU stay in their process.
+        # Those copies stay in their process.
         return Reference, self._parts()
 
 

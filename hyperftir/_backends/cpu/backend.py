@@ -1,21 +1,25 @@
 """The `cpu` backend: lays out memory for the fused kernel and calls it."""
 
-from functools import lru_cache
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from hyperftir._arrays import CACHE_LINE, Array, patches, scratch
+from hyperftir._arrays import CACHE_LINE, Array, aligned, patches, scratch
 from hyperftir._backends.blocks import Reference, Spectra, check_shapes
-from hyperftir._backends.cpu import fft, kernel
+from hyperftir._backends.cpu import call, fft
+from hyperftir._backends.cpu.butterflies import QUARTER
 from hyperftir._backends.cpu.centreburst import LAGS
 from hyperftir._backends.cpu.compiled import kernel as compiled_kernel
-from hyperftir._backends.cpu.simd import LANES
+from hyperftir._backends.cpu.kernel import BATCH
+from hyperftir._backends.cpu.simd import LANES, VECTOR_BYTES
+from hyperftir._backends.cpu.tables import Tables, tables_for
 from hyperftir._recipe.plan import Plan
 
 _QUANTITIES = {
-    "single-beam": kernel.SINGLE_BEAM,
-    "transmittance": kernel.TRANSMITTANCE,
-    "absorbance": kernel.ABSORBANCE,
+    "single-beam": call.SINGLE_BEAM,
+    "transmittance": call.TRANSMITTANCE,
+    "absorbance": call.ABSORBANCE,
 }
 _STRIP_PIXELS = 128
 # Bounds the staging and packing buffers for very long interferograms
@@ -25,7 +29,7 @@ _BUFFER_SAMPLES = 2**21
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     check_shapes(plan, block, reference, out)
     block = block[plan.used]
-    arrays = [block, reference.single_beam, reference.burst, *out]
+    arrays = [block, reference.burst, *out]
     if block.shape[2] % LANES == 0 and all(a is None or _has_plain_rows(a) for a in arrays):
         _call(plan, block, reference, out)
         return
@@ -52,15 +56,20 @@ def _pack(part: Array) -> Array:
     return packed
 
 
-@lru_cache(maxsize=8)
-def _tables(length: int, first_bin: int, bands: int) -> tuple[Array, Array]:
-    """The twiddles, and the list of kept bins that `kernel.single_beams` describes."""
-    sizes = [length >> halvings for halvings in range(2, length.bit_length())]
-    entries = []
-    for bins in [*(fft.bin_at(length, size) for size in sizes), np.array([0, length // 2])]:
-        places = np.flatnonzero((bins >= first_bin) & (bins < first_bin + bands))
-        entries += [np.column_stack([places, bins[places] - first_bin]), np.array([[length, 0]])]
-    return fft.twiddles(length), np.concatenate(entries).astype(np.intp).ravel()
+def _gains(reference: Reference) -> Array | None:
+    """The reciprocals of the background, group by group, so that the kernel reads them as one stream."""
+    beam = reference.single_beam
+    if beam is not None and "cpu" not in reference.prepared:
+        bands, rows, columns = beam.shape
+        gains, row = aligned((rows, columns // LANES, bands, LANES)), aligned((bands, columns))
+        vector = np.dtype((np.void, VECTOR_BYTES))
+        for target, source in zip(gains.view(vector)[..., 0], beam.swapaxes(0, 1), strict=True):
+            with np.errstate(all="ignore"):
+                np.divide(1, source, out=row)
+            row[np.isinf(row)] = np.nan
+            target[...] = row.view(vector).T
+        reference.prepared["cpu"] = gains
+    return reference.prepared.get("cpu")
 
 
 def _view(array: Array | None) -> tuple[int, int, int]:
@@ -69,53 +78,53 @@ def _view(array: Array | None) -> tuple[int, int, int]:
     return array.ctypes.data, array.strides[0] // array.itemsize, array.strides[1] // array.itemsize
 
 
-def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
-    twiddles, kept = _tables(plan.fft_length, plan.first_bin, plan.bands)
-    image, burst = block.shape[1:], 2 * plan.burst_half_width + 1
-    strip = min(_STRIP_PIXELS, _pixels_that_fit(plan))
-    # An odd number of cache lines, so that the groups fall in different cache sets
-    pitch = (max(plan.points, plan.bands) + 3) // 4 * 4 + 2
-    fields = {
-        "block": _view(block),
-        "background": _view(reference.single_beam),
-        "background_burst": _view(reference.burst),
-        "values": _view(out.values),
-        "zpd": _view(out.zpd[None]),
-        "centreburst": _view(out.centreburst[None]),
-        "rows": image[0],
-        "columns": image[1],
-        "strip": strip,
-        "aligned": all(offset % CACHE_LINE == 0 for offset in (out.values.ctypes.data, *out.values.strides[:2])),
-        "points": plan.points,
-        "pitch": pitch,
-        "centre": plan.centre,
-        "length": plan.fft_length,
-        "bands": plan.bands,
-        "quantity": _QUANTITIES[plan.quantity],
-        "mertz": plan.phase == "mertz",
-        "follows_zpd": plan.follows_zpd,
-        "reach": plan.reach,
-        "burst_half_width": plan.burst_half_width,
-        "quiet_centre": plan.quiet_centre,
-        "phase_start": plan.phase_span.start,
-        "phase_stop": plan.phase_span.stop,
-        "window": plan.window[plan.margin :].ctypes.data,
-        "phase_window": plan.phase_window[plan.margin :].ctypes.data,
-        "twiddles": twiddles.ctypes.data,
-        "kept": kept.ctypes.data,
-    }
+def _record(kind: np.dtype[np.void], fields: dict[str, Any]) -> tuple[Any, ...]:
+    """An array is given by its address, and None as 0."""
+    values = (fields[name] for name in kind.names or ())
+    return tuple(value.ctypes.data if isinstance(value, np.ndarray) else value or 0 for value in values)
+
+
+def _buffers(plan: Plan, tables: Tables, groups: int, pitch: int) -> dict[str, int]:
+    burst = 2 * plan.burst_half_width + 1
     vectors = {
-        "staged": (strip // LANES + 1) * pitch,
-        "scales": strip // LANES,
-        "stretch": plan.points,
-        "spectrum": plan.fft_length // 2,
-        "phase": plan.fft_length // 2,
+        "staged": groups * pitch,
+        "offsets": groups,
         "burst": burst,
         "padded_burst": burst + 2 * LAGS,
         "weights": 2 * plan.reach + 3,
         "shifts": 2 * plan.reach + 3,
+        "column": fft.DEPTH,
+        "quarters": 4 * QUARTER,
+        "matrix": tables.signal.width * fft.COLUMN,
+        "phase": 2 * tables.phase_bins,
+        "fine": 2 * BATCH,
     }
-    starts = np.cumsum([0, *(count + count % 2 for count in vectors.values())])
-    work = scratch("kernel", (int(starts[-1]), LANES))
-    fields |= {name: work[start:].ctypes.data for name, start in zip(vectors, starts, strict=False)}
-    compiled_kernel()(np.array([tuple(fields[name] for name in kernel.CALL.names or ())], kernel.CALL))
+    *starts, size = accumulate((count + count % 2 for count in vectors.values()), initial=0)
+    address = scratch("kernel", (size, LANES)).ctypes.data
+    return {name: address + start * VECTOR_BYTES for name, start in zip(vectors, starts, strict=True)}
+
+
+def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
+    tables, groups = tables_for(plan), min(_STRIP_PIXELS, _pixels_that_fit(plan)) // LANES
+    # An odd number of cache lines, so that the groups fall in different cache sets
+    pitch = (max(tables.slots, plan.bands) + 3) // 4 * 4 + 2
+    fields = {
+        **vars(plan),
+        **tables._asdict(),
+        **_buffers(plan, tables, groups, pitch),
+        "signal": _record(call.TRANSFORM, tables.signal._asdict()),
+        "stretch": _record(call.TRANSFORM, tables.stretch._asdict()),
+        "block": _view(block),
+        "background_burst": _view(reference.burst),
+        "values": _view(out.values),
+        "zpd": _view(out.zpd[None]),
+        "centreburst": _view(out.centreburst[None]),
+        "gains": _gains(reference),
+        "rows": block.shape[1],
+        "columns": block.shape[2],
+        "strip": groups,
+        "aligned": all(offset % CACHE_LINE == 0 for offset in (out.values.ctypes.data, *out.values.strides[:2])),
+        "pitch": pitch,
+        "quantity": _QUANTITIES[plan.quantity],
+    }
+    compiled_kernel()(np.array([_record(call.CALL, fields)], call.CALL))

@@ -3,13 +3,14 @@
 import math
 
 from hyperftir._backends.cpu.simd import (
-    Mask,
     Pointer,
     Real,
     absolute,
     any_lane,
     fma,
     inline,
+    integers_at,
+    is_finite,
     larger,
     load,
     smaller,
@@ -21,23 +22,24 @@ from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS
 
 # Lags correlated at once, so that no multiply-add waits for the one before
 LAGS = 4
+# Points summed apart, which keeps the rounding of a long sum small
+_RUN = 128
 
 
 @inline
-def is_finite(x: Real) -> Mask:
-    return absolute(x) < math.inf
-
-
-@inline
-def mean_and_amplitude(x: Pointer, points: int, offset: Real) -> tuple[Real, Real]:
-    """The mean, counted from `offset`, and the largest excursion. Both are NaN for a dead pixel."""
-    even, odd, high, low = x[0] - offset if points & 1 else splat(0), splat(0), x[0], x[0]
-    for i in range(points & 1, points, 2):
-        a, b = x[i], x[i + 1]
-        even, odd = even + (a - offset), odd + (b - offset)
-        high, low = larger(high, larger(a, b)), smaller(low, smaller(a, b))
-    mean = (even + odd) / points
-    amplitude = larger((high - offset) - mean, mean - (low - offset))
+def mean_and_amplitude(x: Pointer, slots: int, points: int, baseline: Real) -> tuple[Real, Real]:
+    """The mean, counted from `baseline`, which fills the spare slots, and the largest excursion. NaN if dead."""
+    total, high, low = splat(0), x[0], x[0]
+    for start in range(0, slots, _RUN):
+        subtotal = splat(0)
+        for i in range(start, min(start + _RUN, slots), 4):
+            a, b, c, d = x[i], x[i + 1], x[i + 2], x[i + 3]
+            subtotal = subtotal + (((a - baseline) + (b - baseline)) + ((c - baseline) + (d - baseline)))
+            high = larger(high, larger(larger(a, b), larger(c, d)))
+            low = smaller(low, smaller(smaller(a, b), smaller(c, d)))
+        total = total + subtotal
+    mean = total / points
+    amplitude = larger((high - baseline) - mean, mean - (low - baseline))
     live = (low < high) & is_finite(mean) & is_finite(amplitude)
     return where(live, mean, math.nan), where(live, amplitude, math.nan)
 
@@ -50,13 +52,14 @@ def _taper(t: Real, centre: Real, per_width: Real) -> Real:
 
 
 @stage
-def own_burst(x: Pointer, scale: Real, centre: int, quiet: int, half_width: int, reach: int, burst: Pointer) -> Real:
+def own_burst(call: Pointer, x: Pointer, scale: Real, burst: Pointer) -> Real:
     """Put the tapered centreburst in `burst`, and return its centroid (NaN if there is none)."""
-    count, per_width = 2 * half_width + 1, 1 / splat(half_width - reach)
-    near, far = x + (centre - half_width), x + (quiet - half_width)
+    half_width, slots = call.burst_half_width, integers_at(call.slot_of)
+    count, per_width = 2 * half_width + 1, 1 / splat(half_width - call.reach)
+    near, far = slots + (call.centre - half_width), slots + (call.quiet_centre - half_width)
     energy, noise = splat(0), splat(0)
     for i in range(count):
-        slope, far_slope = (near[i + 1] - near[i - 1]) * scale, (far[i + 1] - far[i - 1]) * scale
+        slope, far_slope = (x[near[i + 1]] - x[near[i - 1]]) * scale, (x[far[i + 1]] - x[far[i - 1]]) * scale
         burst[i] = slope
         energy, noise = fma(slope, slope, energy), fma(far_slope, far_slope, noise)
     centroid = splat(0)

@@ -11,7 +11,8 @@ import numba
 from numba.core import event
 
 from hyperftir._arrays import Array
-from hyperftir._backends.cpu.kernel import CALL, transform_block
+from hyperftir._backends.cpu.call import CALL
+from hyperftir._backends.cpu.kernel import transform_block
 from hyperftir._errors import log, warn
 from hyperftir._recipe import plan
 

@@ -1,9 +1,10 @@
-"""Explicit SIMD types for Numba: `Real` and `Complex` hold one float32 value for each of LANES pixels.
+"""Explicit SIMD types for Numba: a `Real` holds one float32 value for each of LANES pixels.
 
 Numba's own vectoriser leaves the FFT three to five times slower. LLVM lowers these types to AVX-512, AVX2
 or NEON. Nothing here reorders arithmetic, so a pixel's result does not depend on its lane or its neighbours.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -16,21 +17,21 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 # These exist only in compiled code; the names are for the reader.
 Real: TypeAlias = Any
-Complex: TypeAlias = Any
 Mask: TypeAlias = Any
 Pointer: TypeAlias = Any
 
 FEATURES: str = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in FEATURES.split(",") else 8
+VECTORS_PER_LINE = 16 // LANES
+VECTOR_BYTES = 4 * LANES
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Stages are called only from compiled code and allocate nothing, so they need no wrappers or reference counts.
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-_INT = ir.IntType(32)
+INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTS = ir.VectorType(_INT, LANES)
-_PAIR = ir.ArrayType(_FLOATS, 2)
-_LAYOUTS = {"real": _FLOATS, "complex": _PAIR, "mask": ir.VectorType(ir.IntType(1), LANES)}
+_INTS = ir.VectorType(INT, LANES)
+_LAYOUTS = {"real": _FLOATS, "mask": ir.VectorType(ir.IntType(1), LANES)}
 
 
 def describe_vectors() -> str:
@@ -61,11 +62,11 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 register_model(_Lanes)(_LanesModel)
-_real, _complex, _mask = _Lanes("real"), _Lanes("complex"), _Lanes("mask")
-_floats = types.CPointer(types.float32)
+_real, _mask = _Lanes("real"), _Lanes("mask")
+FLOATS, REALS = types.CPointer(types.float32), types.CPointer(_real)
 
 
-def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+def primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
     """Make a function for compiled code from one that emits its LLVM instructions."""
 
     def define(emit: Callable[..., Any]) -> Any:
@@ -86,9 +87,21 @@ def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
 def _coerce(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """Convert an argument. A number stands for itself in every lane."""
     if wanted is _real and isinstance(given, types.Number):
-        first = builder.insert_element(_FLOATS(None), context.cast(builder, value, given, types.float32), _INT(0))
-        return builder.shuffle_vector(first, first, _INTS(None))
+        return emit_splat(builder, context.cast(builder, value, given, types.float32))
+    if wanted is types.voidptr:
+        return builder.bitcast(value, cgutils.voidptr_t)
     return context.cast(builder, value, given, wanted)
+
+
+def constant(number: float) -> Any:
+    return _FLOATS([float(number)] * LANES)
+
+
+def emit_splat(builder: Any, x: Any) -> Any:
+    if x.type == _FLOATS:
+        return x
+    first = builder.insert_element(_FLOATS(None), x, INT(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -96,16 +109,8 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _math(builder: Any, name: str, *arguments: Any) -> Any:
+def emit_math(builder: Any, name: str, *arguments: Any) -> Any:
     return _call(builder, f"llvm.{name}.v{LANES}f32", _FLOATS, *arguments)
-
-
-def _pair(builder: Any, real: Any, imaginary: Any) -> Any:
-    return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), real, 0), imaginary, 1)
-
-
-def _parts(builder: Any, z: Any) -> tuple[Any, Any]:
-    return builder.extract_value(z, 0), builder.extract_value(z, 1)
 
 
 def _operator(symbol: Any, result: Any, left: Any, right: Any, emit: Callable[..., Any]) -> None:
@@ -129,81 +134,70 @@ def _operator(symbol: Any, result: Any, left: Any, right: Any, emit: Callable[..
         lower_builtin(symbol, types.Number, _real)(generate)
 
 
-def _multiply(builder: Any, z: Any, w: Any) -> Any:
-    (a, b), (c, d) = _parts(builder, z), _parts(builder, w)
-    real = _math(builder, "fmuladd", a, c, builder.fneg(builder.fmul(b, d)))
-    return _pair(builder, real, _math(builder, "fmuladd", a, d, builder.fmul(b, c)))
-
-
-def _partwise(instruction: str) -> Callable[..., Any]:
-    return lambda b, z, w: _pair(b, *map(getattr(b, instruction), _parts(b, z), _parts(b, w)))
-
-
 _operator(operator.add, _real, _real, _real, lambda b, x, y: b.fadd(x, y))
 _operator(operator.sub, _real, _real, _real, lambda b, x, y: b.fsub(x, y))
 _operator(operator.mul, _real, _real, _real, lambda b, x, y: b.fmul(x, y))
 _operator(operator.truediv, _real, _real, _real, lambda b, x, y: b.fdiv(x, y))
 _operator(operator.lt, _mask, _real, _real, lambda b, x, y: b.fcmp_ordered("<", x, y))
 _operator(operator.and_, _mask, _mask, _mask, lambda b, x, y: b.and_(x, y))
-_operator(operator.add, _complex, _complex, _complex, _partwise("fadd"))
-_operator(operator.sub, _complex, _complex, _complex, _partwise("fsub"))
-_operator(operator.mul, _complex, _complex, _complex, _multiply)
-for _pointer in (_floats, types.CPointer(types.intp), types.CPointer(_real), types.CPointer(_complex)):
-    _operator(operator.add, _pointer, _pointer, types.intp, lambda b, p, n: b.gep(p, [n], inbounds=True))
+for _pointer in (FLOATS, types.CPointer(types.intp), REALS):
+    _operator(operator.add, _pointer, _pointer, types.intp, lambda b, p, n: b.gep(p, [n]))
 
-splat = _primitive(_real, _real)(lambda b, x: x)
-fma = _primitive(_real, _real, _real, _real)(lambda b, x, y, z: _math(b, "fmuladd", x, y, z))
-minus = _primitive(_real, _real)(lambda b, x: b.fneg(x))
-sqrt = _primitive(_real, _real)(lambda b, x: _math(b, "sqrt", x))
-absolute = _primitive(_real, _real)(lambda b, x: _math(b, "fabs", x))
-with_sign = _primitive(_real, _real, _real)(lambda b, x, sign: _math(b, "copysign", x, sign))
+splat = primitive(_real, _real)(lambda b, x: x)
+fma = primitive(_real, _real, _real, _real)(lambda b, x, y, z: emit_math(b, "fmuladd", x, y, z))
+minus = primitive(_real, _real)(lambda b, x: b.fneg(x))
+sqrt = primitive(_real, _real)(lambda b, x: emit_math(b, "sqrt", x))
+absolute = primitive(_real, _real)(lambda b, x: emit_math(b, "fabs", x))
+with_sign = primitive(_real, _real, _real)(lambda b, x, sign: emit_math(b, "copysign", x, sign))
 # Both give their second argument where either is NaN, as the x86 instructions do.
-larger = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
-smaller = _primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
-where = _primitive(_real, _mask, _real, _real)(lambda b, mask, x, y: b.select(mask, x, y))
-any_lane = _primitive(types.boolean, _mask)(
+larger = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+smaller = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+where = primitive(_real, _mask, _real, _real)(lambda b, mask, x, y: b.select(mask, x, y))
+any_lane = primitive(types.boolean, _mask)(
     lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
 )
 
-pair = _primitive(_complex, _real, _real)(_pair)
-real = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[0])
-imag = _primitive(_real, _complex)(lambda b, z: _parts(b, z)[1])
-
-floats_at = _primitive(_floats, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
-integers_at = _primitive(types.CPointer(types.intp), types.intp)(
+floats_at = primitive(FLOATS, types.intp)(lambda b, address: b.inttoptr(address, ir.FloatType().as_pointer()))
+integers_at = primitive(types.CPointer(types.intp), types.intp)(
     lambda b, address: b.inttoptr(address, address.type.as_pointer())
 )
-reals_at = _primitive(types.CPointer(_real), types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
-complexes_at = _primitive(types.CPointer(_complex), types.intp)(
-    lambda b, address: b.inttoptr(address, _PAIR.as_pointer())
+reals_at = primitive(REALS, types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
+# Tables hold offsets in bytes, which spares a shift at each use.
+at_byte = primitive(REALS, types.voidptr, types.intp)(
+    lambda b, p, offset: b.bitcast(b.gep(p, [offset], inbounds=True), _FLOATS.as_pointer())
 )
 # For the caller's arrays, which may have any alignment
-load = _primitive(_real, _floats)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
-store = _primitive(types.none, _floats, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
+load = primitive(_real, FLOATS)(lambda b, p: b.load(b.bitcast(p, _FLOATS.as_pointer()), align=1))
+store = primitive(types.none, FLOATS, _real)(lambda b, p, x: b.store(x, b.bitcast(p, _FLOATS.as_pointer()), align=1))
 
 
-@_primitive(types.none, _floats, _real)
+@primitive(types.none, FLOATS, _real)
 def stream(builder: Any, pointer: Any, x: Any) -> None:
     """Store past the cache, which spares reading the line first. It needs alignment, and a `fence` after."""
-    instruction = builder.store(x, builder.bitcast(pointer, _FLOATS.as_pointer()), align=4 * LANES)
-    instruction.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+    instruction = builder.store(x, builder.bitcast(pointer, _FLOATS.as_pointer()), align=VECTOR_BYTES)
+    instruction.set_metadata("nontemporal", builder.module.add_metadata([INT(1)]))
 
 
-@_primitive(types.none)
+@primitive(types.none)
 def fence(builder: Any) -> None:
     builder.fence("seq_cst")
 
 
-@_primitive(types.none, _floats)
+@primitive(types.none, types.voidptr)
 def prefetch(builder: Any, pointer: Any) -> None:
-    byte = builder.bitcast(pointer, ir.IntType(8).as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, _INT(0), _INT(3), _INT(1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT(0), INT(3), INT(1))
 
 
-@_primitive(_complex, _real)
-def mantissa_and_exponent(builder: Any, x: Any) -> Any:
-    """(m, e) with x = m 2^e and m between √½ and √2, for a positive and normal x."""
+@primitive(types.UniTuple(_real, 2), _real, _real)
+def scaled_near(builder: Any, x: Any, goal: Any) -> Any:
+    """(x 2^e, e 2²³) for a whole e that leaves it within 2/3 and 3/2 of `goal`. Both are positive and normal."""
     bits = builder.bitcast(x, _INTS)
-    exponent = builder.ashr(builder.sub(bits, _INTS([0x3F3504F3] * LANES)), _INTS([23] * LANES))
-    mantissa = builder.sub(bits, builder.shl(exponent, _INTS([23] * LANES)))
-    return _pair(builder, builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS))
+    apart = builder.add(builder.sub(builder.bitcast(goal, _INTS), bits), _INTS([2**22] * LANES))
+    exponent = builder.and_(apart, _INTS([-(2**23)] * LANES))
+    near = builder.bitcast(builder.add(bits, exponent), _FLOATS)
+    return cgutils.pack_array(builder, [near, builder.sitofp(exponent, _FLOATS)])
+
+
+@inline
+def is_finite(x: Real) -> Mask:
+    return absolute(x) < math.inf

@@ -43,9 +43,9 @@ class Device:
 
     def reference(self, reference: Reference) -> Reference:
         with _lock:
-            if self.number not in reference.on_device:
-                reference.on_device[self.number] = reference.map(_upload)
-            resident: Reference = reference.on_device[self.number]
+            if self.number not in reference.prepared:
+                reference.prepared[self.number] = reference.map(_upload)
+            resident: Reference = reference.prepared[self.number]
             return resident
 
 

@@ -1,0 +1,71 @@
+"""The kernel's traffic with main memory.
+
+A strip of neighbouring pixels is staged, since the stride between points would thrash the cache. Each group of
+LANES pixels gets a run of `call.pitch` slots, which hold its interferograms at first and its spectra at last.
+"""
+
+from hyperftir._backends.cpu.simd import (
+    LANES,
+    Pointer,
+    floats_at,
+    inline,
+    integers_at,
+    load,
+    prefetch,
+    reals_at,
+    stage,
+    store,
+    stream,
+)
+
+# Points fetched ahead: hardware prefetchers do not follow a stride longer than a page.
+AHEAD = 6
+
+
+@inline
+def _offset(call: Pointer, view: Pointer, group: int) -> int:
+    row, column = divmod(group * LANES, call.columns)
+    return int(row * view.row + column)
+
+
+@inline
+def pixels(call: Pointer, view: Pointer, group: int) -> Pointer:
+    """A group's place in the first plane of a view. Groups are numbered through the block, row after row."""
+    return floats_at(view.address) + _offset(call, view, group)
+
+
+@inline
+def _list_offsets(call: Pointer, view: Pointer, first: int, groups: int) -> Pointer:
+    offsets = integers_at(call.offsets)
+    for group in range(groups):
+        offsets[group] = _offset(call, view, first + group)
+    return offsets
+
+
+@stage
+def stage_strip(call: Pointer, first: int, groups: int) -> None:
+    """Copy the interferograms into their slots, two points at a time so as to fill whole cache lines."""
+    block, stride, points = floats_at(call.block.address), call.block.plane, integers_at(call.point_at)
+    staged, pitch, offsets = reals_at(call.staged), call.pitch, _list_offsets(call, call.block, first, groups)
+    for slot in range(0, call.slots, 2):
+        even, odd = block + points[slot] * stride, block + points[slot + 1] * stride
+        later_even, later_odd = block + points[slot + AHEAD] * stride, block + points[slot + AHEAD + 1] * stride
+        for group in range(groups):
+            offset, x = offsets[group], staged + (group * pitch + slot)
+            prefetch(later_even + offset)
+            prefetch(later_odd + offset)
+            x[0], x[1] = load(even + offset), load(odd + offset)
+
+
+@stage
+def write_strip(call: Pointer, first: int, groups: int) -> None:
+    """Copy the finished spectra out, band-first."""
+    staged, pitch, offsets = reals_at(call.staged), call.pitch, _list_offsets(call, call.values, first, groups)
+    past_the_cache = call.aligned
+    for band in range(call.bands):
+        target = floats_at(call.values.address) + band * call.values.plane
+        for group in range(groups):
+            if past_the_cache:
+                stream(target + offsets[group], staged[group * pitch + band])
+            else:
+                store(target + offsets[group], staged[group * pitch + band])
