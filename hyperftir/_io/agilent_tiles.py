@@ -3,6 +3,7 @@
 import math
 import struct
 from dataclasses import dataclass
+from io import BufferedReader
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from hyperftir._errors import HyperftirError, listing
 from hyperftir._io.acquisition import Acquisition
 from hyperftir._io.agilent_files import Folder, fold, measurement_name
 from hyperftir._io.agilent_header import read_header
+from hyperftir._io.linux import mapped
 from hyperftir._io.measurement import DamagedTileError, Fault, Measurement, Place, Status
 
 PREAMBLE_BYTES = 1020
@@ -30,23 +32,30 @@ class AgilentTile:
         return PREAMBLE_BYTES + 4 * math.prod(self.shape)
 
     def read(self, buffer: Array | None = None) -> Array:
-        data = aligned(self.shape, "<f4") if buffer is None else buffer
         try:
             with self.path.open("rb") as file:
                 described = self.check_preamble(file.read(PREAMBLE_BYTES))
-                count = file.readinto(data.data.cast("B"))
+                data = self._content(file, buffer)
         except OSError as error:
             raise HyperftirError(
                 f"{self.path}: cannot be read ({error.strerror}). Check the drive and the permissions, and run again."
             ) from error
-        if count != data.nbytes:
-            raise HyperftirError(f"{self.path}: shrank after it was opened. Wait until it is copied, and run again.")
-        if not described:
-            raise DamagedTileError(f"{self.path.name} is not an Agilent data file")
         # Windows sets a copy's size first, so an interrupted one ends in zeros. A detector has an offset.
-        if self.interferograms and not data[-1].any() and (np.abs(data[0]) > 1e-6).any():
-            raise DamagedTileError(f"{self.path.name} ends in zeros, as an interrupted copy does")
-        return data[:, ::-1]
+        interrupted = self.interferograms and not data[-1].any() and (np.abs(data[0]) > 1e-6).any()
+        if described and not interrupted:
+            return data[:, ::-1]
+        del data  # A kept traceback would keep the file mapped, and hold up whoever copies it again.
+        cause = "ends in zeros, as an interrupted copy does" if described else "is not an Agilent data file"
+        raise DamagedTileError(f"{self.path.name} {cause}")
+
+    def _content(self, file: BufferedReader, buffer: Array | None) -> Array:
+        if buffer is None:
+            buffer = aligned(self.shape, "<f4")
+        elif (whole := mapped(file, self.size)) is not None:
+            return whole[PREAMBLE_BYTES:].view("<f4").reshape(self.shape)
+        if file.readinto(buffer.data.cast("B")) != buffer.nbytes:
+            raise HyperftirError(f"{self.path}: shrank after it was opened. Wait until it is copied, and run again.")
+        return buffer
 
     def check_preamble(self, preamble: bytes | None = None) -> bool:
         """False if there is no preamble to check."""

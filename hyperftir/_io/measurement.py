@@ -43,7 +43,10 @@ class Tile(Protocol):
     def shape(self) -> tuple[int, int, int]: ...
 
     def read(self, buffer: Array | None = None) -> Array:
-        """(points, rows, columns) float32, top row first. It may be a view of `buffer`."""
+        """(points, rows, columns) float32, top row first.
+
+        With a `buffer`, the result is on loan: a view of that or of the file itself, to be read and soon dropped.
+        """
         ...
 
 

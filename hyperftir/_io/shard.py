@@ -14,6 +14,7 @@ import google_crc32c
 import numpy as np
 
 from hyperftir._arrays import Array, spans
+from hyperftir._io.linux import reserve
 
 _CHUNK_BYTES = 2**19
 _STRIP_PIXELS = 4096
@@ -76,6 +77,8 @@ def write_shard(file: BinaryIO, layout: ShardLayout, strips: Iterable[Array]) ->
     planes = layout.chunk[0]
     index = np.empty((layout.shard[0] // planes, len(layout.strips), 2), "<u8")
     position = 0
+    if not layout.compressed:
+        reserve(file, layout.raw_bytes)
     for entries, strip in zip(index.swapaxes(0, 1), strips, strict=True):
         strip[layout.depth :] = np.nan
         chunks = strip.reshape(len(index), -1)

@@ -1,0 +1,54 @@
+"""Two shortcuts that Linux offers for large files. Elsewhere, or if one is refused, they do nothing."""
+
+import ctypes
+import mmap
+import os
+import signal
+import sys
+from functools import cache
+from typing import BinaryIO
+
+import numpy as np
+
+from hyperftir._arrays import Array
+
+_MADV_POPULATE_READ = 22
+_FALLOC_FL_KEEP_SIZE = 1
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    # Python's own calls hold the GIL while they wait, or write every block where there is no way to reserve.
+    libc = ctypes.CDLL(None)
+    libc.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    libc.fallocate.argtypes = ctypes.c_int, ctypes.c_int, ctypes.c_long, ctypes.c_long
+    return libc
+
+
+def mapped(file: BinaryIO, size: int) -> Array | None:
+    """A file's first bytes, read-only and without a copy. None if that would not be safe.
+
+    A mapped page that cannot be read kills the process. So the file must be on a local disk, a lease makes
+    writers wait while the array lives, and every page is read here, where a failure is only an error code.
+    """
+    if sys.platform != "linux":
+        return None
+    import fcntl
+
+    if not os.major(os.fstat(file.fileno()).st_dev):  # network and user-space file systems have no device
+        return None
+    try:
+        # A waiting writer signals the lease's holder. The default signal would end it, and this one is ignored.
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        pages = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
+    except (OSError, ValueError):  # another user's file, one that is being written, or one that has shrunk
+        return None
+    content = np.frombuffer(pages, np.uint8)
+    return None if _libc().madvise(content.ctypes.data, size, _MADV_POPULATE_READ) else content
+
+
+def reserve(file: BinaryIO, size: int) -> None:
+    """Allocate a new file's blocks at one go, which makes writing quicker. Its length still shows what was written."""
+    if sys.platform == "linux":
+        _libc().fallocate(file.fileno(), _FALLOC_FL_KEEP_SIZE, 0, size)
