@@ -1,4 +1,4 @@
-"""Two shortcuts that Linux offers for large files. Elsewhere, or if one is refused, they do nothing."""
+"""Shortcuts that Linux offers for large files. Elsewhere, or if one is refused, they do nothing."""
 
 import ctypes
 import mmap
@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from functools import cache
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -25,6 +26,11 @@ def _libc() -> ctypes.CDLL:
     return libc
 
 
+def is_on_local_disk(file: Path | int) -> bool:
+    """Network, user-space and in-memory file systems have no device of their own."""
+    return sys.platform == "linux" and os.major(os.stat(file).st_dev) != 0  # noqa: PTH116
+
+
 def mapped(file: BinaryIO, size: int) -> Array | None:
     """A file's first bytes, read-only and without a copy. None if that would not be safe.
 
@@ -35,7 +41,7 @@ def mapped(file: BinaryIO, size: int) -> Array | None:
         return None
     import fcntl
 
-    if not os.major(os.fstat(file.fileno()).st_dev):  # network and user-space file systems have no device
+    if not is_on_local_disk(file.fileno()):
         return None
     try:
         # A waiting writer signals the lease's holder. The default signal would end it, and this one is ignored.
@@ -52,3 +58,19 @@ def reserve(file: BinaryIO, size: int) -> None:
     """Allocate a new file's blocks at one go, which makes writing quicker. Its length still shows what was written."""
     if sys.platform == "linux":
         _libc().fallocate(file.fileno(), _FALLOC_FL_KEEP_SIZE, 0, size)
+
+
+def bypass_cache(file: BinaryIO, wanted: bool) -> bool:
+    """Turn direct writing on or off, and say whether it is on."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    if not is_on_local_disk(file.fileno()):
+        return False
+    flags = fcntl.fcntl(file, fcntl.F_GETFL)
+    try:
+        fcntl.fcntl(file, fcntl.F_SETFL, flags | os.O_DIRECT if wanted else flags & ~os.O_DIRECT)
+    except OSError:
+        return False
+    return wanted

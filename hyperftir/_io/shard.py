@@ -8,13 +8,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import google_crc32c
 import numpy as np
 
 from hyperftir._arrays import Array, spans
-from hyperftir._io.linux import reserve
+from hyperftir._io.streaming import Stream
 
 _CHUNK_BYTES = 2**19
 _STRIP_PIXELS = 4096
@@ -72,13 +72,13 @@ def _compress(chunk: Array) -> bytes:
     return packed + _checksum(packed)
 
 
-def write_shard(file: BinaryIO, layout: ShardLayout, strips: Iterable[Array]) -> None:
+def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> None:
     """Write strips of shape `layout.strip`, top first. Planes beyond the tile's depth are set here."""
     planes = layout.chunk[0]
     index = np.empty((layout.shard[0] // planes, len(layout.strips), 2), "<u8")
     position = 0
     if not layout.compressed:
-        reserve(file, layout.raw_bytes)
+        file.reserve(layout.raw_bytes)
     for entries, strip in zip(index.swapaxes(0, 1), strips, strict=True):
         strip[layout.depth :] = np.nan
         chunks = strip.reshape(len(index), -1)

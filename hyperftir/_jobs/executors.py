@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -33,7 +34,7 @@ def default_workers(tile_shape: tuple[int, ...]) -> int:
     import psutil
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # A worker holds a tile and a strip. Half of the free memory is left to the page cache and the user.
+    # A worker holds a tile and two strips. Half of the free memory is left to the page cache and the user.
     room = int(psutil.virtual_memory().available) // (2 * 6 * math.prod(tile_shape))
     return max(1, min(cores, room, _MOST_WORKERS))
 
@@ -50,15 +51,17 @@ class Threads:
 
         # Dask starts with the key that sorts last, and a hard disk is quickest in the order of the scan.
         places = {f"tile-{len(tiles) - number:06d}": place for number, place in enumerate(tiles)}
-        graph = {key: (partial(task, place, tiles[place]),) for key, place in places.items()}
         workers = self.workers or default_workers(next(iter(tiles.values())).shape)
+        # A spare thread takes over while another only waits for the disk.
+        turn, spare = threading.Semaphore(workers), task.waits_for_the_disk and workers < _MOST_WORKERS
+        graph = {key: (partial(task, place, tiles[place], turn),) for key, place in places.items()}
 
         def finished(key: str, record: Record, *_: object) -> None:
             on_done(places[key], record)
 
         try:
             # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
-            with ThreadPoolExecutor(workers) as pool:
+            with ThreadPoolExecutor(workers + spare) as pool:
                 dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
         finally:
             forget_background()
