@@ -8,7 +8,9 @@ from scipy.signal import windows
 
 import hyperftir
 from helpers import STEP, burst, traces
-from hyperftir._recipe.options import PRESETS, WINDOWS
+from hyperftir._recipe.options import PRESETS, WINDOWS, Options
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Sampling, resolve
 
 
 def spectra(sample, background=None, zpd=68, **options):
@@ -94,10 +96,10 @@ def test_every_bin_follows_the_written_recipe(backend, points):
     np.testing.assert_allclose(result.single_beam, written_recipe(x, z, length), rtol=0, atol=3e-6)
 
 
-# The cpu backend interpolates the phase spectrum where the stretch is short: at 4096, up to a ZPD of 263.
+# The cpu backend interpolates the phase spectrum where the stretch is short: at 4096, up to a ZPD of 268.
 @pytest.mark.parametrize(
     ("points", "z", "zero_fill"),
-    [(2056, 260, 1), (2056, 263, 1), (2056, 264, 1), (2056, 40, 1), (2056, 260, 2), (1041, 132, 1), (600, 60, 1)],
+    [(2056, 260, 1), (2056, 268, 1), (2056, 269, 1), (2056, 40, 1), (2056, 260, 2), (1041, 132, 1), (600, 60, 1)],
 )
 @pytest.mark.parametrize("first_bin", [0, 125, 126, 127])
 def test_a_short_phase_stretch_is_right_to_rounding(backend, points, z, zero_fill, first_bin):
@@ -110,6 +112,14 @@ def test_a_short_phase_stretch_is_right_to_rounding(backend, points, z, zero_fil
     result = spectra(x, zpd=z, preset="agilent", zero_fill=zero_fill, wavenumber_range=wanted, backend=backend)
     expected = written_recipe(x.astype(np.float64), z, length)[first_bin:]
     np.testing.assert_allclose(result.single_beam, expected, rtol=0, atol=5e-7)
+
+
+@pytest.mark.parametrize(("preset", "points", "z"), [("agilent", 1041, 132), *((name, 2056, 260) for name in PRESETS)])
+def test_the_vendor_s_usual_lengths_take_the_short_phase_transform(preset, points, z):
+    from hyperftir._backends.cpu.tables import tables_for
+
+    recipe = resolve(Options(preset=preset, quantity="single-beam"), Sampling(points, z, STEP), source="test")
+    assert tables_for(plan_for(recipe)).stretch.centred
 
 
 def test_the_phase_interpolation_moves_no_sample_by_a_millionth():

@@ -66,7 +66,7 @@ def schedule(length: int) -> Schedule:
     return Schedule(_roots(np.concatenate(turns)), 2 * np.unique(np.transpose(bins), return_index=True)[1])
 
 
-@stage
+@inline
 def transform_column(x: Pointer, filled: int, centred: bool, roots: Pointer, work: Pointer, out: Pointer) -> None:
     """x holds DEPTH samples, with zeros from `filled` on. `work` has room for four quarters."""
     for quarter in range(4):

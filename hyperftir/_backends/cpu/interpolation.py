@@ -15,8 +15,8 @@ FACTOR = 4
 # Coarse bins that the kernel reads, relative to the last one at or below the wanted bin
 NEIGHBOURS = np.arange(-3, 5)
 # How far the stretch may reach to each side of its origin, as a share of the shorter transform's length
-REACH = 0.265
-_BETA = 17.9
+REACH = 0.275
+_BETA = 17.8
 _ON_GRID = np.i0(_BETA * np.sqrt(1 - (NEIGHBOURS[:-1] / 4) ** 2)) / np.i0(_BETA)
 
 
