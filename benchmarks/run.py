@@ -1,6 +1,7 @@
 """Measure hyperftir against Orange Spectroscopy and against copying files. Prints a Markdown table.
 
-Needs Linux or macOS, hyperftir[test], `pip install --no-deps orange-spectroscopy`, and 14 GB in --folder.
+Needs Linux or macOS, hyperftir[test], `pip install --no-deps orange-spectroscopy`, 14 GB on the disk that
+holds --folder, and 8 GB of free memory.
 """
 
 import argparse
@@ -32,9 +33,7 @@ def main() -> None:
         bench = Bench(Path(folder), arguments.repeats)
         if "speed" in arguments.only:
             orange = arithmetic.measure(bench)
-            whole_job.throughput(bench, orange)
-            whole_job.recycled(bench, orange)
-            whole_job.steps(bench)
+            whole_job.measure(bench, arithmetic.orange(arithmetic.Tile(bench.mosaic(2, 2))))
             gpu.measure(bench, orange)
         for part, measure in zip(PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting), strict=True):
             if part in arguments.only:

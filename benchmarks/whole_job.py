@@ -1,24 +1,47 @@
 """The `convert` process from start to exit, against Orange and against copying the same bytes."""
 
+import os
+import shutil
+import tempfile
 import threading
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import psutil
 from harness import Bench, Process, best_time, hyperftir
 
 from hyperftir import convert
+from hyperftir._arrays import aligned
 from hyperftir._backends.cpu import backend as cpu
 from hyperftir._io.agilent_tiles import AgilentTile
-from hyperftir._jobs.tasks import TileTask
+from hyperftir._io.streaming import Stream
 
 _FEW, _MANY = (2, 2), (8, 5)
 _FURTHER = 36
+
+
+@contextmanager
+def places(bench: Bench) -> Iterator[dict[str, Path]]:
+    """Where the output goes. The inputs are always read from the page cache."""
+    if not Path("/dev/shm").is_dir():
+        yield {"the disk": bench.folder}
+        return
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as memory:
+        yield {"the disk": bench.folder, "tmpfs": Path(memory)}
+
+
+def emptied(folder: Path) -> Path:
+    """A place for an output, with nothing of the last one left to write back."""
+    shutil.rmtree(folder / "out.zarr", ignore_errors=True)
+    os.sync()
+    return folder / "out.zarr"
 
 
 def copy(header: Path, folder: Path, bytes_out: int, threads: int) -> float:
@@ -28,7 +51,7 @@ def copy(header: Path, folder: Path, bytes_out: int, threads: int) -> float:
 
     def one(path: Path) -> None:
         if not hasattr(own, "buffer"):
-            own.buffer = np.empty(path.stat().st_size, np.uint8)
+            own.buffer = aligned((path.stat().st_size,), np.uint8)
         with path.open("rb") as source, (folder / path.name).open("wb") as target:
             source.readinto(own.buffer)
             target.write(own.buffer[:bytes_out])
@@ -43,63 +66,79 @@ def quickest(runs: list[Process]) -> float:
     return min(run.seconds for run in runs)
 
 
-def throughput(bench: Bench, orange: float) -> None:
+def throughput(bench: Bench, orange: Callable[[], None], place: str, folder: Path) -> float:
+    """Orange is timed once in each round, as often as the rest and under the same load. Returns its time."""
     runs: dict[tuple[tuple[int, int], int], list[Process]] = {}
-    copies = []
+    copies, oranges = [], []
     for _ in range(bench.repeats):
-        for grid, workers in ((_FEW, 1), (_FEW, 2), (_MANY, 1), (_MANY, 2)):
-            run = bench.convert(bench.mosaic(*grid), "--workers", workers, "--backend", "cpu")
-            runs.setdefault((grid, workers), []).append(run)
-        shard = (bench.folder / "out.zarr/absorbance/c/0/0/0").stat().st_size
-        copies.append(copy(bench.mosaic(*_MANY), bench.fresh(), shard, 2))
+        for grid, workers in ((_FEW, 1), (_MANY, 1), (_FEW, 2), (_MANY, 2)):
+            options = "-o", emptied(folder), "--workers", workers, "--backend", "cpu"
+            runs.setdefault((grid, workers), []).append(hyperftir("convert", bench.mosaic(*grid), *options))
+        oranges.append(best_time(orange, 1))
+        shard = (folder / "out.zarr/absorbance/c/0/0/0").stat().st_size
+        copies.append(copy(bench.mosaic(*_MANY), emptied(folder), shard, 2))
     one, two = ((quickest(runs[_MANY, n]) - quickest(runs[_FEW, n])) / _FURTHER for n in (1, 2))
-    bench.show("`convert`, each further tile on two cores", 1e3 * two, "ms")
-    bench.show("`convert`, each further tile", orange / two, "x Orange", at_least=30)
-    bench.show("Two workers, each further tile", one / two, "x one worker", at_least=1.7)
-    bench.show("Only reading and writing its bytes, each tile", orange * 40 / min(copies), "x Orange")
-    bench.show("`convert`, whole process for 40 tiles", quickest(runs[_MANY, 2]), "s")
-    bench.show("`convert`, whole process", quickest(runs[_MANY, 2]) / min(copies), "x copying", at_most=3)
+
+    def show(what: str, *figure: object, **target: float) -> None:
+        bench.show(f"To {place}: {what}", *figure, **target)
+
+    show("Orange, one tile", 1e3 * min(oranges), "ms")
+    show("each further tile on two cores", 1e3 * two, "ms")
+    show("each further tile", min(oranges) / two, "x Orange", at_least=30)
+    show("two workers, each further tile", one / two, "x one worker", at_least=1.7)
+    show("only reading and writing its bytes, each tile", min(oranges) * 40 / min(copies), "x Orange")
+    show("the whole process for 40 tiles", quickest(runs[_MANY, 2]), "s")
+    show("the whole process", quickest(runs[_MANY, 2]) / min(copies), "x copying", at_most=3)
     for grid in (_FEW, _MANY):
-        peak = max(run.mebibytes for run in runs[grid, 2])
-        bench.show(f"Peak memory, {grid[0] * grid[1]} tiles", peak, "MiB", at_most=2048)
+        show(
+            f"peak memory, {grid[0] * grid[1]} tiles", max(run.mebibytes for run in runs[grid, 2]), "MiB", at_most=2048
+        )
+    return min(oranges)
 
 
-def recycled(bench: Bench, orange: float) -> None:
-    """Each further tile again, written into memory that was freed a moment before.
-
-    A virtual machine may hand idle memory back to its host, and then the first write to each page costs more
-    than transforming it. Short runs in one process, each just after deleting the last, avoid most of that.
-    """
-    times: dict[tuple[int, int], list[float]] = {(5, 2): [], (2, 1): []}
-    for _ in range(3 * bench.repeats):
-        for grid, taken in times.items():
-            header, output = bench.mosaic(*grid), bench.fresh(f"recycled-{grid[0]}.zarr")
-            taken.append(best_time(partial(convert, header, output, workers=2, backend="cpu"), 1))
-    further = (min(times[5, 2]) - min(times[2, 1])) / 8
-    bench.show("`convert`, each further tile into recycled memory", orange / further, "x Orange")
+def unwritten(bench: Bench, orange: float) -> None:
+    """Each further tile with its shard dropped: what an output that cost nothing would allow."""
+    times: dict[tuple[int, int], list[float]] = {_FEW: [], _MANY: []}
+    with patch.object(Stream, "write", lambda _, data: memoryview(data).nbytes):
+        for _ in range(bench.repeats):
+            for grid, taken in times.items():
+                work = partial(convert, bench.mosaic(*grid), emptied(bench.folder), workers=2, backend="cpu")
+                taken.append(best_time(work, 1))
+    further = (min(times[_MANY]) - min(times[_FEW])) / _FURTHER
+    bench.show("Each further tile, if it is not written", orange / further, "x Orange")
 
 
-def steps(bench: Bench) -> None:
-    """Where a worker's time goes, while both are busy."""
-    spent = {"reading": 0.0, "kernel": 0.0, "all": 0.0}
+def steps(bench: Bench, place: str, folder: Path) -> None:
+    """Where the two cores' time goes, while both are busy."""
+    spent = {"reading": 0.0, "the kernel": 0.0, "writing": 0.0}
 
     def timed(owner: object, name: str, step: str) -> AbstractContextManager[object]:
         original = getattr(owner, name)
 
         def wrapper(*arguments: object) -> object:
-            started = time.perf_counter()
+            started = time.thread_time()
             result = original(*arguments)
-            spent[step] += time.perf_counter() - started
+            spent[step] += time.thread_time() - started
             return result
 
         return patch.object(owner, name, wrapper)
 
-    header, output = bench.mosaic(*_MANY), bench.fresh()
-    with timed(AgilentTile, "read", "reading"), timed(cpu, "run", "kernel"), timed(TileTask, "__call__", "all"):
+    header, output, before = bench.mosaic(*_MANY), emptied(folder), psutil.cpu_times()
+    with timed(AgilentTile, "read", "reading"), timed(cpu, "run", "the kernel"), timed(Stream, "_write_all", "writing"):
         convert(header, output, workers=2, backend="cpu")
-    spent["writing and the rest"] = spent.pop("all") - spent["reading"] - spent["kernel"]
+    spent["taken by the host"] = getattr(psutil.cpu_times(), "steal", 0) - getattr(before, "steal", 0)
     for step, seconds in spent.items():
-        bench.show(f"A worker's time for a tile: {step}", 1e3 * seconds / 40, "ms")
+        bench.show(f"To {place}: processor time for a tile, {step}", 1e3 * seconds / 40, "ms")
+    emptied(folder)
+
+
+def measure(bench: Bench, orange: Callable[[], None]) -> None:
+    with places(bench) as folders:
+        oranges = []
+        for place, folder in folders.items():
+            oranges.append(throughput(bench, orange, place, folder))
+            steps(bench, place, folder)
+    unwritten(bench, min(oranges))
 
 
 def start_up(bench: Bench) -> None:
