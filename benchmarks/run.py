@@ -5,6 +5,7 @@ holds --folder, and 8 GB of free memory.
 """
 
 import argparse
+import logging
 import os
 import platform
 import tempfile
@@ -27,6 +28,7 @@ def main() -> None:
     parser.add_argument("--folder", help="where to put the files (default: the temporary folder)")
     parser.add_argument("--repeats", type=int, default=3, help="each figure is the best of so many")
     arguments = parser.parse_args()
+    logging.getLogger("hyperftir").setLevel(logging.ERROR)  # remarks on the simulated drift would break the table
     print(f"{platform.platform()}, {os.cpu_count()} cores, {describe_vectors()}\n")
     print("| What | Measured | Target |\n|---|---|---|")
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
