@@ -145,10 +145,8 @@ for _pointer in (FLOATS, types.CPointer(types.intp), REALS):
 
 splat = primitive(_real, _real)(lambda b, x: x)
 fma = primitive(_real, _real, _real, _real)(lambda b, x, y, z: emit_math(b, "fmuladd", x, y, z))
-minus = primitive(_real, _real)(lambda b, x: b.fneg(x))
 sqrt = primitive(_real, _real)(lambda b, x: emit_math(b, "sqrt", x))
 absolute = primitive(_real, _real)(lambda b, x: emit_math(b, "fabs", x))
-with_sign = primitive(_real, _real, _real)(lambda b, x, sign: emit_math(b, "copysign", x, sign))
 # Both give their second argument where either is NaN, as the x86 instructions do.
 larger = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 smaller = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
