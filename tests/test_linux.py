@@ -1,17 +1,19 @@
 """Mapped tiles and reserved shards change no result, and a writer cannot crash a reader."""
 
+import importlib
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import hyperftir
 from helpers import SMALL, cube, wait_for
-from hyperftir._io import agilent_tiles, linux
+from hyperftir._io import agilent_tiles, linux, streaming
 from hyperftir._io.sources import open_measurement
 from hyperftir.simulate import Mosaic
 
@@ -71,6 +73,18 @@ def test_no_lease_outlives_a_conversion_or_a_damaged_background(header, tmp_path
     with pytest.raises(hyperftir.HyperftirError, match="ends in zeros") as kept:
         hyperftir.convert(header, tmp_path / "again.zarr")
     assert kept.tb and not leases_held()
+
+
+def test_other_systems_need_none_of_linux_s_calls(tmp_path, monkeypatch):
+    header = Mosaic(**SMALL).write(tmp_path)
+    expected = cube(hyperftir.convert(header, tmp_path / "here.zarr"))
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    importlib.reload(linux)
+    monkeypatch.setattr(linux, "sys", SimpleNamespace(platform="win32"))
+    for name in ("os", "ctypes", "mmap", "signal"):
+        monkeypatch.setattr(linux, name, None)
+    monkeypatch.setattr(streaming, "_LEAST_BYTES", 1)
+    np.testing.assert_array_equal(cube(hyperftir.convert(header, tmp_path / "elsewhere.zarr")), expected)
 
 
 def test_reserving_leaves_the_length_to_show_what_was_written(tmp_path):
