@@ -10,14 +10,14 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._backends.cpu.codelets import Memory, Number, codelet, fma
 from hyperftir._backends.cpu.simd import FLOATS, REALS
+from hyperftir._recipe.windows import apodization
 
 FACTOR = 4
 # Coarse bins that the kernel reads, relative to the last one at or below the wanted bin
 NEIGHBOURS = np.arange(-3, 5)
 # How far the stretch may reach to each side of its origin, as a share of the shorter transform's length
 REACH = 0.275
-_BETA = 17.8
-_ON_GRID = np.i0(_BETA * np.sqrt(1 - (NEIGHBOURS[:-1] / 4) ** 2)) / np.i0(_BETA)
+_ON_GRID = apodization("kaiser:17.8", NEIGHBOURS[:-1] / 4)
 
 
 def gain(times: Array) -> Array:

@@ -114,7 +114,8 @@ def transform_group(call: Pointer, first: int, number: int) -> None:
     terms = plan_shifts(call, zpd) if call.follows_zpd else 0
     transform(call, call.stretch, x, baseline, mean, terms)
     keep_phase(call, scale)
-    transform(call, call.signal, x, baseline, mean, terms)
+    if call.signal.windows != call.stretch.windows:  # else, for a magnitude, the matrix holds it already
+        transform(call, call.signal, x, baseline, mean, terms)
     finish_bands(call, group, x)
 
 

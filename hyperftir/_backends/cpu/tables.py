@@ -82,9 +82,11 @@ def tables_for(plan: Plan) -> Tables:
     else:
         phase_length = length
     mirror_images = phase_length - phase_bins
+    signal = _transform(plan, slot_of, plan.window, plan.points, length, centred=False)
+    is_signal = window is plan.window and not centred
     return Tables(
-        signal=_transform(plan, slot_of, plan.window, plan.points, length, centred=False),
-        stretch=_transform(plan, slot_of, window, points, phase_length, centred),
+        signal=signal,
+        stretch=signal if is_signal else _transform(plan, slot_of, window, points, phase_length, centred),
         slots=len(point_at),
         # Spare slots repeat the point that the mean is counted from, and so add nothing to it.
         point_at=np.pad(np.where(point_at < plan.points, point_at, plan.quiet_centre), (0, AHEAD)),
