@@ -17,13 +17,14 @@ def many_tiles(bench: Bench) -> None:
 
     header = mosaic(64)
     bench.show("Opening 64 x 64 small tiles", best_time(lambda: open_interferograms(header), 1), "s", at_most=2)
-    # Timed within this process: start-up would flatter the larger mosaic, and wanders by more than 400 tiles take.
-    per_tile = {
+    # Timed within this process, as start-up wanders by more than 400 tiles take
+    seconds = {
         side: min(best_time(partial(convert, mosaic(side), bench.fresh()), 1) for _ in range(1 + bench.repeats))
-        / side**2
-        for side in (20, 64)
+        for side in (2, 20, 64)
     }
-    bench.show("Time per tile, 4,096 tiles", per_tile[64] / per_tile[20], "x 400 tiles", at_most=1.3)
+    # A job's fixed cost is taken off, or it would flatter the larger mosaic.
+    per_tile = {side: (seconds[side] - seconds[2]) / (side**2 - 4) for side in (20, 64)}
+    bench.show("Time per further tile, 4,096 tiles", per_tile[64] / per_tile[20], "x 400 tiles", at_most=1.3)
     few, many = (bench.convert(mosaic(side)).mebibytes for side in (20, 64))
     bench.show("Peak memory, 4,096 tiles", many / few, "x 400 tiles", at_most=1.3)
     bench.show("Files in a store of 4,096 tiles", sum(p.is_file() for p in (bench.folder / "out.zarr").rglob("*")), "")
