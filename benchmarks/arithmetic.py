@@ -13,11 +13,12 @@ import numpy as np
 from harness import RANGE, Bench, best_time, python
 
 from hyperftir._backends.blocks import Spectra
+from hyperftir._backends.reference import make_reference
 from hyperftir._backends.selection import runner
-from hyperftir._io.sources import open_measurement
-from hyperftir._jobs.job import plan_conversion
+from hyperftir._jobs.job import conversion_job
 from hyperftir._recipe.options import Options
 from hyperftir._recipe.plan import plan_for
+from hyperftir._sources.opening import interferogram_source
 
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2"}
 
@@ -26,10 +27,12 @@ class Tile:
     """A tile in memory with its plan and its background, cut into strips as `convert` cuts it."""
 
     def __init__(self, header: Path, **options: Any) -> None:
-        job = plan_conversion(open_measurement(header), Options(wavenumber_range=RANGE, **options), None)
-        self.recipe, self.plan, self.block = job.recipe, plan_for(job.recipe), job.measurement.tiles[0, 0].read()
-        self.reference = job.background.reference(job.recipe, "cpu")
-        self.strips = [(rows, self.reference.patch(rows, slice(None))) for rows in job.layout.strips]
+        job = conversion_job(interferogram_source(header), Options(wavenumber_range=RANGE, **options))
+        conversion = job.steps[0].conversion
+        self.recipe, self.plan = conversion.recipe, plan_for(conversion.recipe)
+        self.block, background = job.source.tiles[0, 0].read(), next(conversion.background.operand.blocks())
+        self.reference = make_reference(self.recipe, "cpu", "interferogram", background)
+        self.strips = [(rows, self.reference.strip(rows)) for rows in job.layout.strips]
         self.out = Spectra.empty(self.plan, job.layout.strip[1:])
 
     def on(self, backend: str) -> Callable[[], None]:

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hyperftir._io.agilent_header import read_header
+from hyperftir._agilent import writer
+from hyperftir._agilent.header import read_header
 from hyperftir.simulate import Mosaic
-from hyperftir.simulate import _agilent_writer as writer
 
 RANGE = (900.0, 3950.0)
 # A child inherits its parent's peak memory, so a small process in between starts the real one.

@@ -18,10 +18,10 @@ import psutil
 from harness import Bench, Process, best_time, hyperftir
 
 from hyperftir import convert
+from hyperftir._agilent.tiles import AgilentTile
 from hyperftir._arrays import aligned
 from hyperftir._backends.cpu import backend as cpu
-from hyperftir._io.agilent_tiles import AgilentTile
-from hyperftir._io.streaming import Stream
+from hyperftir._system.streaming import Stream
 
 _FEW, _MANY = (2, 2), (8, 5)
 _FURTHER = 36

@@ -11,20 +11,23 @@ from hyperftir._version import __version__
 
 if TYPE_CHECKING:
     from hyperftir import radiometry, simulate
+    from hyperftir._cube.opening import open_spectra
     from hyperftir._export.formats import export
-    from hyperftir._jobs.api import convert, ingest
-    from hyperftir._labelled.datasets import open_interferograms, open_vendor_spectra
-    from hyperftir._labelled.spectra import to_spectra
+    from hyperftir._jobs.api import convert, convert_batch, ingest
     from hyperftir._report.page import report
+    from hyperftir._sources.datasets import open_interferograms, open_vendor_spectra
+    from hyperftir._xarray.to_spectra import to_spectra
 
 __all__ = [
     "HyperftirError",
     "HyperftirWarning",
     "__version__",
     "convert",
+    "convert_batch",
     "export",
     "ingest",
     "open_interferograms",
+    "open_spectra",
     "open_vendor_spectra",
     "radiometry",
     "report",
@@ -35,12 +38,14 @@ __all__ = [
 # xarray, Zarr and Numba take seconds to import, so each name loads on first use.
 _HOMES = {
     "convert": "_jobs.api",
+    "convert_batch": "_jobs.api",
     "export": "_export.formats",
     "ingest": "_jobs.api",
-    "open_interferograms": "_labelled.datasets",
-    "open_vendor_spectra": "_labelled.datasets",
+    "open_interferograms": "_sources.datasets",
+    "open_spectra": "_cube.opening",
+    "open_vendor_spectra": "_sources.datasets",
     "report": "_report.page",
-    "to_spectra": "_labelled.spectra",
+    "to_spectra": "_xarray.to_spectra",
 }
 
 

@@ -52,3 +52,21 @@ def patches(image: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, slice]
 
 def next_power_of_two(n: int) -> int:
     return 1 << (n - 1).bit_length()
+
+
+def is_on_device(array: object) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def on_host(array: Any) -> Array:
+    return np.asarray(array.get() if is_on_device(array) else array)
+
+
+def even_step(values: Array) -> float | None:
+    """The spacing of ascending values, or None if they are uneven or too few to have one."""
+    if len(values) < 2:
+        return None
+    step = float(values[-1] - values[0]) / (len(values) - 1)
+    # A hundredth of a step allows for coordinates that were kept as float32.
+    even = np.abs(values - np.linspace(values[0], values[-1], len(values))).max() < 0.01 * step
+    return step if even else None

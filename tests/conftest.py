@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import cuda_double
 import hyperftir
-from helpers import SMALL, require
+from helpers import SMALL, require, vendor_files
 from hyperftir._backends import selection
 from hyperftir.simulate import Mosaic
 
@@ -66,8 +66,17 @@ def backend(request):
     if request.param == "cuda-on-cpu":
         request.getfixturevalue("gpu").trust_devices()
         return "cuda"
-    if request.param == "cuda" and (cause := selection.obstacle("cuda")):
+    if request.param == "cuda" and (cause := selection.why_unavailable("cuda")):
         if "self-check" in cause:
             pytest.fail(cause)
         pytest.skip("no working GPU")
     return request.param
+
+
+@pytest.fixture(params=[".dmd", ".dms", "store"])
+def finished_spectra(request, mosaic, clean_store, tmp_path):
+    """A source of six tiles that holds no interferograms."""
+    if request.param == "store":
+        return clean_store
+    vendor_files(mosaic, request.param)
+    return mosaic

@@ -5,14 +5,16 @@ import sys
 import time
 from pathlib import Path
 
+import agilent_format
 import numpy as np
 import pytest
 import xarray as xr
 from typer.testing import CliRunner
 
+from hyperftir._agilent.container import read_groups
+from hyperftir._agilent.header import read_header
+from hyperftir._agilent.writer import Geometry, write_header, write_tile
 from hyperftir._cli.main import app
-from hyperftir._io.agilent_container import read_groups
-from hyperftir.simulate._agilent_writer import write_header
 
 ROOT = Path(__file__).parents[1]
 SMALL = {"tiles": (3, 2), "tile_size": 8, "points": 311, "drift": 0.0, "wavenumber_range": (900, 3600)}
@@ -86,3 +88,23 @@ def burst(points, zpd, depth=0.0, chirp=2.0, noise=0.0, seed=0):
     beam = np.exp(-(((f - 0.5) / 0.3) ** 2)) * 10 ** (-depth * np.exp(-(((f - 0.42) / 0.03) ** 2)))
     signal = np.fft.irfft(beam * np.exp(1j * chirp * (f - 0.5) ** 2 + 0.2j - 2j * np.pi * f / 2 * zpd), axis=0)[:points]
     return (signal + noise * np.random.default_rng(seed).standard_normal(signal.shape) + 0.3).astype(np.float32)
+
+
+def vendor_reader(path):
+    """The vendor's spectra and wavenumbers, as a reader that others wrote gives them."""
+    read = agilent_format.agilentMosaic if path.suffix == ".dmt" else agilent_format.agilentImage
+    image = read(str(path), MAT=True)
+    return image.data.transpose(2, 0, 1), image.wavenumbers
+
+
+def vendor_files(header, suffix):
+    """Replace a simulated mosaic's interferograms by random spectra in .dmd or .dms files, and return those."""
+    taken = read_header(header).acquisition
+    values = np.random.default_rng(0).random((taken.vendor_bands, *taken.image_shape), np.float32)
+    tiles = {tile_file(header, *place[::-1]): values[:, *taken.grid.region(place)] for place in taken.grid.places}
+    geometry = Geometry(taken.points, taken.zpd_index, taken.tile_width, taken.binning, taken.grid.shape, (0, 0))
+    for path, tile in (tiles if suffix == ".dmd" else {header: values}).items():
+        write_tile(path.with_suffix(suffix), tile, geometry)
+    for path in tiles:
+        path.unlink()
+    return values

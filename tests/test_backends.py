@@ -48,7 +48,8 @@ def test_equals_the_reference(backend, points, place, shape, apodization, preset
         "zpd": zpd,
     }
     ours, expected = (
-        spectra(sample, backend=b, wavenumber_range=(low, low + width), **options) for b in (backend, "numpy")
+        spectra(sample, backend=b, wavenumber_range=(low, min(low + width, 4000)), **options)
+        for b in (backend, "numpy")
     )
     peak = float(abs(spectra(sample, backend="numpy", **options).single_beam).max())
     assert ours.attrs["backend"] == backend

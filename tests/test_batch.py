@@ -1,8 +1,10 @@
 import shutil
+from collections import Counter
 
 import numpy as np
 import pytest
 
+import hyperftir
 from helpers import cli, contents, cube, tile_file
 from hyperftir._jobs import running
 
@@ -74,3 +76,32 @@ def test_a_batch_that_cannot_fit_does_not_start(night, tmp_path, monkeypatch):
     monkeypatch.setattr(running, "free_bytes", lambda path: 100_000)
     result = cli("convert", night, "-o", tmp_path / "out")
     assert result.exit_code == 1 and "100 kB free" in result.stderr and not (tmp_path / "out").exists()
+
+
+def test_a_batch_from_python(night, mosaic, real, clean_store, tmp_path):
+    (night / "broken.dmt").write_bytes(b"junk")
+    (night / "old").mkdir()
+    for path in real.glob("5_*.dm[td]"):
+        shutil.copy(path, night / "old")
+    out = tmp_path / "out"
+    plan = hyperftir.convert_batch(night, out, dry_run=True)
+    assert Counter(row.result for row in plan) == {"planned": 4, "skipped": 3, "failed": 1} and not out.exists()
+    rows = {row.measurement: row for row in hyperftir.convert_batch([night], out, report=True, workers=1)}
+    assert list(rows) == [row.measurement for row in plan]
+    assert rows[night / "broken.dmt"].result == "failed" and "not an OLE" in rows[night / "broken.dmt"].note
+    assert "the vendor's spectra" in rows[night / "old" / "5_mosaic_agg1024.dmt"].note
+    np.testing.assert_array_equal(cube(rows[mosaic].output), cube(clean_store))
+    assert len(list(out.rglob("*.html"))) == 4
+    again = hyperftir.convert_batch(night, out)
+    assert [row.output for row in again if row.note == "finished before"] == [
+        row.output for row in rows.values() if row.result == "converted"
+    ]
+    with pytest.raises(TypeError, match="preest"):
+        hyperftir.convert_batch(night, out, preest="precise")
+
+
+def test_a_folder_of_stores_is_a_batch(night, tmp_path):
+    hyperftir.convert_batch(night, tmp_path / "whole")
+    assert cli("convert", tmp_path / "whole", "-o", tmp_path / "cut", "--range", 2000, 2100).exit_code == 0
+    assert stores(tmp_path / "cut") == stores(tmp_path / "whole")
+    assert {len(cube(store)) for store in (tmp_path / "cut").rglob("*.zarr")} == {7}

@@ -65,12 +65,17 @@ def test_a_scheduler_gives_the_same_files_and_is_sent_only_paths(cluster, mosaic
     assert len(sizes) == 6 and max(sizes) < 4000
 
 
+def test_finished_spectra_go_through_a_cluster(cluster, finished_spectra, tmp_path):
+    there = hyperftir.convert(finished_spectra, tmp_path / "there.zarr", scheduler=cluster.scheduler_address)
+    assert contents(there) == contents(hyperftir.convert(finished_spectra, tmp_path / "here.zarr", workers=1))
+
+
 @posix_only
 def test_the_active_client_survives_a_worker_that_is_killed_while_it_writes(cluster, mosaic, undisturbed, tmp_path):
     marker = tmp_path / "killed"
 
     def arm():
-        from hyperftir._io import shard
+        from hyperftir._store import shard
 
         original = shard._checksum
 

@@ -138,7 +138,7 @@ def test_tiles_spread_over_gpus_that_each_get_the_background_once(gpu, mosaic, c
 
 def test_a_faulty_gpu_is_left_out_and_a_worker_keeps_to_its_own(gpu, pair):
     gpu.devices, gpu.wrong_devices = 3, {0}
-    assert selection.obstacle("cuda") is None
+    assert selection.why_unavailable("cuda") is None
     gpu.launches.clear()
     assert_right(absorbance(*pair), pair)
     assert set(gpu.launches) == {1, 2}

@@ -15,8 +15,9 @@ from helpers import ROOT, SMALL, burst, cli
 from hyperftir.simulate import Mosaic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_version", "_errors", "_arrays", "_io", "_recipe", "_backends", "_background", "_settings", "_labelled"]
-LAYERS += ["_jobs", "_export", "_report", "radiometry", "simulate", "_cli", "__main__", "__init__"]
+LAYERS = ["_version", "_errors", "_arrays", "_progress", "_system", "_model", "_agilent", "_store", "_text", "_recipe"]
+LAYERS += ["_backends", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report", "_jobs"]
+LAYERS += ["radiometry", "simulate", "_cli", "__main__", "__init__"]
 
 
 def examples(page):
@@ -42,7 +43,7 @@ def test_examples_run(page, real, tmp_path, monkeypatch):
             assert program == "hyperftir" and result.exit_code == 0, f"{line}\n{result.stderr}"
 
 
-@pytest.mark.parametrize("module", ["_labelled.spectra", "radiometry._scene", "simulate._interferogram"])
+@pytest.mark.parametrize("module", ["_xarray.to_spectra", "radiometry._scene", "simulate._interferogram"])
 def test_docstring_examples_run(module):
     failed, tried = doctest.testmod(importlib.import_module(f"hyperftir.{module}"))
     assert tried and not failed

@@ -15,9 +15,9 @@ from ome_zarr_models.v05.image import Image
 
 import hyperftir
 from helpers import cli, contents, tile_file
-from hyperftir._export import cube as cube_module
+from hyperftir._cube import reader as cube_module
 from hyperftir._export import matlab
-from hyperftir._io.store_reading import SpectraStore
+from hyperftir._store.reading import StoredCube
 from hyperftir.simulate import Mosaic
 
 EXTENSIONS = [".ome.tif", ".ome.zarr", ".hdr", ".mat", ".nc", ".csv"]
@@ -178,7 +178,7 @@ def test_a_failed_export_leaves_the_earlier_one_whole(clean_store, tmp_path, mon
     def fail(*args):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(SpectraStore, "read", fail)
+    monkeypatch.setattr(StoredCube, "read", fail)
     assert "No space left" in cli(*command, "--overwrite").stderr and contents(tmp_path) == before
 
 

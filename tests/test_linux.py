@@ -13,8 +13,9 @@ import pytest
 
 import hyperftir
 from helpers import SMALL, cube, wait_for
-from hyperftir._io import agilent_tiles, linux, streaming
-from hyperftir._io.sources import open_measurement
+from hyperftir._agilent import tiles as agilent_tiles
+from hyperftir._sources.opening import interferogram_source
+from hyperftir._system import linux, streaming
 from hyperftir.simulate import Mosaic
 
 
@@ -35,7 +36,7 @@ def test_a_mapped_tile_gives_the_same_cube_as_a_copied_one(header, tmp_path, mon
 
 
 def test_a_writer_waits_until_a_mapped_tile_is_dropped(header):
-    tile = open_measurement(header).tiles[0, 0]
+    tile = interferogram_source(header).tiles[0, 0]
     expected, buffer = tile.read(), np.zeros(tile.shape, np.float32)
     block = tile.read(buffer)
     assert leases_held() and not buffer.any() and not block.flags.writeable
@@ -48,14 +49,14 @@ def test_a_writer_waits_until_a_mapped_tile_is_dropped(header):
 
 
 def test_a_tile_that_is_open_for_writing_is_copied(header):
-    tile = open_measurement(header).tiles[0, 0]
+    tile = interferogram_source(header).tiles[0, 0]
     buffer = np.zeros(tile.shape, np.float32)
     with tile.path.open("ab"):
         assert np.shares_memory(tile.read(buffer), buffer)
 
 
 def test_a_tile_that_has_shrunk_is_an_error(header):
-    tile = open_measurement(header).tiles[0, 0]
+    tile = interferogram_source(header).tiles[0, 0]
     os.truncate(tile.path, 5000)
     with pytest.raises(hyperftir.HyperftirError, match="shrank"):
         tile.read(np.zeros(tile.shape, np.float32))

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 import hyperftir
 from helpers import SMALL, cli, contents, cube, edit_header, posix_only, set_setting, tile_file
 from hyperftir import HyperftirError, HyperftirWarning
-from hyperftir._io.agilent_container import read_groups
+from hyperftir._agilent import writer
+from hyperftir._agilent.container import read_groups
+from hyperftir._agilent.ole import compound_file
 from hyperftir.simulate import Mosaic
-from hyperftir.simulate import _agilent_writer as writer
-from hyperftir.simulate._ole import compound_file
 
 
 def test_real_and_simulated_mosaics_read_as_the_other_reader_reads_them(real, mosaic):

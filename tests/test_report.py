@@ -11,8 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import hyperftir
 from helpers import cli, require, set_setting, tile_file
-from hyperftir._export.cube import Cube
-from hyperftir._io.store_reading import SpectraStore
+from hyperftir._cube.reader import open_cube
 from hyperftir._report import pictures, reduction
 from hyperftir._report.quality import assess
 from hyperftir.simulate import Mosaic
@@ -122,7 +121,7 @@ def test_the_seam_and_noise_figures_measure_what_they_say(tmp_path):
     header = Mosaic(tiles=(3, 2), tile_size=8, drift=2, noise=2e-5, wavenumber_range=(900, 3600)).write(tmp_path)
     found = {}
     for preset in ("agilent", "precise"):
-        cube = Cube(SpectraStore(hyperftir.convert(header, tmp_path / f"{preset}.zarr", preset=preset)))
+        cube = open_cube(hyperftir.convert(header, tmp_path / f"{preset}.zarr", preset=preset))
         found[preset] = assess(cube, reduction.sample_spectra(cube))
     assert (
         found["agilent"].border_step > 2e-3

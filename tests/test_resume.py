@@ -72,10 +72,10 @@ def resumed(result):
     ("where", "nth", "done"),
     [
         ("hyperftir._jobs.partial:replacing", 1, 0),
-        ("hyperftir._io.shard:_checksum", 3, 2),
+        ("hyperftir._store.shard:_checksum", 3, 2),
         ("hyperftir._jobs.tasks:write_record", 5, 4),
-        ("hyperftir._jobs.running:visible_images", 1, 6),
-        ("hyperftir._io.store_writing:consolidate", 1, 6),
+        ("hyperftir._jobs.running:_describe", 1, 6),
+        ("hyperftir._store.writing:consolidate", 1, 6),
         ("hyperftir._jobs.partial:rename", 1, 6),
     ],
 )
@@ -115,6 +115,25 @@ def test_a_full_disk(mosaic, out, tmp_path, interrupt, command):
     assert not out.exists()
     assert resumed(cli(command, mosaic, "-o", out)) == 3
     assert contents(out) == contents(getattr(hyperftir, command)(mosaic, tmp_path / "undisturbed.zarr"))
+
+
+def test_finished_spectra_resume_too(finished_spectra, out, tmp_path, interrupt):
+    command = ("convert", finished_spectra, "--range", 1000, 2000, "-o")
+    interrupt(*command, out)
+    assert resumed(cli(*command, out)) == 3 and resumed(cli(*command, tmp_path / "undisturbed.zarr")) == 0
+    assert contents(out) == contents(tmp_path / "undisturbed.zarr")
+
+
+def test_a_background_in_memory_resumes_only_with_the_same_values(mosaic, out, clean_store, monkeypatch):
+    background = hyperftir.open_interferograms(mosaic.with_name("tissue_background.seq"))
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(running, "_describe", lambda *_: 1 / 0)
+        hyperftir.convert(mosaic, out, background=background)
+    before = shards(Partial(out).store)
+    with pytest.raises(HyperftirError, match="background"):
+        hyperftir.convert(mosaic, out, background=background * 2)
+    np.testing.assert_array_equal(cube(hyperftir.convert(mosaic, out, background=background)), cube(clean_store))
+    assert shards(out) == before
 
 
 def test_a_shard_or_record_that_a_crash_cut_is_done_again(mosaic, out, undisturbed, interrupt):

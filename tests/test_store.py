@@ -10,7 +10,7 @@ import zarr
 
 import hyperftir
 from helpers import ROOT, cli, cube, process
-from hyperftir._io.shard import ShardLayout
+from hyperftir._store.shard import ShardLayout
 
 FROZEN = ROOT / "tests" / "data" / "format-1"
 
@@ -43,7 +43,7 @@ def test_the_page_names_every_array_and_attribute(clean_store):
 def test_one_file_a_tile(clean_store):
     assert len([path for path in (clean_store / "absorbance" / "c").rglob("*") if path.is_file()]) == 6
     assert zarr.open_array(clean_store / "absorbance").shards[1:] == (8, 8)
-    assert ShardLayout(1582, 128, 128).chunk == (32, 32, 128)
+    assert ShardLayout.for_tile((1582, 128, 128)).chunk == (32, 32, 128)
 
 
 def test_a_newer_format_is_refused(clean_store, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import hyperftir
 from helpers import cli, contents
 from hyperftir._backends.cpu import backend
-from hyperftir._io import linux, streaming
+from hyperftir._system import linux, streaming
 from hyperftir.simulate import Mosaic
 
 fcntl = pytest.importorskip("fcntl")

@@ -7,7 +7,7 @@ import xarray as xr
 import hyperftir
 from helpers import burst, cli
 from hyperftir import HyperftirError
-from hyperftir._io.text import read_text
+from hyperftir._text.reading import read_text
 
 SIGNAL = np.round(burst(400, 60.0, 0.5).astype(float) * 20 - 6, 6)
 ONE = [f"{value:.6f}" for value in SIGNAL]

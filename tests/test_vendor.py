@@ -2,26 +2,19 @@
 
 import json
 
-import agilent_format
 import numpy as np
 import pytest
 import xarray as xr
 
 import hyperftir
-from helpers import cli, contents, cube
+from helpers import cli, contents, cube, vendor_reader
 
 MOSAIC, TILE = "5_mosaic_agg1024.dmt", "4_noimage_agg256.dat"
 
 
-def vendor(path):
-    read = agilent_format.agilentMosaic if path.suffix == ".dmt" else agilent_format.agilentImage
-    image = read(str(path), MAT=True)
-    return image.data.transpose(2, 0, 1), image.wavenumbers
-
-
 @pytest.mark.parametrize("name", [MOSAIC, TILE])
 def test_absorbance_matches_the_vendor(real, name, backend, tmp_path):
-    expected, wavenumbers = vendor(real / name)
+    expected, wavenumbers = vendor_reader(real / name)
     result = xr.open_zarr(hyperftir.convert(real / name, tmp_path / "out.zarr", backend=backend))
     assert result.absorbance.dims == ("wavenumber", "y", "x") and result.absorbance.dtype == np.float32
     assert result.attrs["backend"] == backend
@@ -32,16 +25,16 @@ def test_absorbance_matches_the_vendor(real, name, backend, tmp_path):
 @pytest.mark.parametrize("name", ["background_agg256.dat", "background_agg1024.dat"])
 def test_single_beams_match_the_vendor(real, name, backend):
     result = hyperftir.to_spectra(hyperftir.open_interferograms(real / name), quantity="single-beam", backend=backend)
-    np.testing.assert_allclose(result.single_beam, vendor(real / name)[0], rtol=5e-4)
+    np.testing.assert_allclose(result.single_beam, vendor_reader(real / name)[0], rtol=5e-4)
 
 
 @pytest.mark.parametrize("name", [MOSAIC, TILE])
 def test_vendor_spectra_read_as_the_other_reader_reads_them(real, name):
-    np.testing.assert_array_equal(hyperftir.open_vendor_spectra(real / name).absorbance, vendor(real / name)[0])
+    np.testing.assert_array_equal(hyperftir.open_vendor_spectra(real / name).absorbance, vendor_reader(real / name)[0])
     ours = hyperftir.to_spectra(hyperftir.open_interferograms(real / name))
     assert (ours.absorbance - hyperftir.open_vendor_spectra(real / name).absorbance).shape == ours.absorbance.shape
     through_engine = xr.open_dataset(real / name, engine="hyperftir", vendor_spectra=True)
-    np.testing.assert_array_equal(through_engine.absorbance, vendor(real / name)[0])
+    np.testing.assert_array_equal(through_engine.absorbance, vendor_reader(real / name)[0])
 
 
 def test_the_command_needs_no_options_and_leaves_its_inputs_alone(real_copy, tmp_path):
@@ -49,7 +42,7 @@ def test_the_command_needs_no_options_and_leaves_its_inputs_alone(real_copy, tmp
     result = cli("convert", real_copy / MOSAIC, "-o", tmp_path / "cube.zarr")
     assert result.exit_code == 0
     assert "background_agg1024.seq" in result.stderr and "2/2 tiles" in result.stderr and "Warning" not in result.stderr
-    np.testing.assert_allclose(cube(tmp_path / "cube.zarr"), vendor(real_copy / MOSAIC)[0], rtol=0, atol=5e-5)
+    np.testing.assert_allclose(cube(tmp_path / "cube.zarr"), vendor_reader(real_copy / MOSAIC)[0], rtol=0, atol=5e-5)
     assert contents(real_copy) == before
 
 

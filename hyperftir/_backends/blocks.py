@@ -51,6 +51,11 @@ class Reference:
     def patch(self, rows: slice, columns: slice) -> "Reference":
         return self.map(lambda part: part[:, rows, columns])
 
+    def strip(self, rows: slice) -> "Reference":
+        """The same object for the same rows each time, so that a backend prepares it once."""
+        strip: Reference = self.prepared.setdefault(("rows", rows.start, rows.stop), self.patch(rows, slice(None)))
+        return strip
+
     def _parts(self) -> tuple[Array | None, ...]:
         return self.single_beam, self.burst, self.phase
 
@@ -89,11 +94,3 @@ def by_pixel(block: Array) -> Array:
     gathered = np.empty((len(block), block[0].size | 1), block.dtype)[:, : block[0].size]
     gathered.reshape(block.shape)[...] = block
     return np.ascontiguousarray(gathered.T)
-
-
-def is_on_device(array: object) -> bool:
-    return hasattr(array, "__cuda_array_interface__")
-
-
-def on_host(array: Any) -> Array:
-    return np.asarray(array.get() if is_on_device(array) else array)

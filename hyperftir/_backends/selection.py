@@ -5,8 +5,8 @@ from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
-from hyperftir._arrays import Array, aligned
-from hyperftir._backends.blocks import Reference, Runner, Spectra, is_on_device, on_host
+from hyperftir._arrays import Array, aligned, is_on_device, on_host
+from hyperftir._backends.blocks import Reference, Runner, Spectra
 from hyperftir._errors import HyperftirError, log
 from hyperftir._recipe.plan import Plan
 
@@ -24,7 +24,7 @@ def runner(name: str) -> Runner:
 
 
 @cache
-def obstacle(name: str) -> str | None:
+def why_unavailable(name: str) -> str | None:
     """Why a backend cannot run in this process, or None if it can."""
     try:
         if name == "cuda":
@@ -45,7 +45,7 @@ def is_fused(plan: Plan) -> bool:
 
 def choose(wanted: str, plan: Plan) -> str:
     """The backend that will really run `plan`."""
-    if wanted != "auto" and (cause := obstacle(wanted)):
+    if wanted != "auto" and (cause := why_unavailable(wanted)):
         raise HyperftirError(f"The {wanted} backend does not work here: {cause}. {_REMEDIES[wanted]}")
     if not is_fused(plan):
         if wanted in ("cuda", "cpu"):
@@ -58,7 +58,7 @@ def choose(wanted: str, plan: Plan) -> str:
 @cache
 def _best() -> str:
     for name in ("cuda", "cpu"):
-        cause = obstacle(name)
+        cause = why_unavailable(name)
         if cause is None:
             return name
         if name == "cpu" or find_spec("cupy"):

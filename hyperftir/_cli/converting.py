@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Annotated
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import say, watch
-from hyperftir._errors import UsageError
-from hyperftir._recipe.options import PHASES, QUANTITIES, WINDOWS, Options
+from hyperftir._cli.console import say
+from hyperftir._cli.outcome import show_outcome
+from hyperftir._recipe.options import DEFAULT_QUANTITY, PHASES, QUANTITIES, WINDOWS
+from hyperftir._system.paths import absolute
 
 
 def _zpd(text: str) -> str | float:
@@ -17,7 +18,9 @@ def _zpd(text: str) -> str | float:
 
 
 def convert(
-    inputs: Annotated[list[Path], o.argument("INPUT", "Files of measurements, folders to search, or one text file.")],
+    inputs: Annotated[
+        list[Path], o.argument("INPUT", "Files of measurements, stores, folders to search, or one text file.")
+    ],
     output: Annotated[
         str,
         o.option(
@@ -29,8 +32,8 @@ def convert(
     ],
     background: o.Background = None,
     quantity: Annotated[
-        str, o.option(metavar="NAME", help=f"{', '.join(QUANTITIES)}. Default: absorbance.")
-    ] = "absorbance",
+        str | None, o.option(metavar="NAME", help=f"{', '.join(QUANTITIES)}. Default: absorbance.")
+    ] = None,
     preset: Annotated[
         str | None,
         o.option(
@@ -65,6 +68,9 @@ def convert(
     sampling: Annotated[
         float | None, o.option(metavar="N", help="For text: the laser's zero crossings per sample.")
     ] = None,
+    vendor_spectra: Annotated[
+        bool, o.option("--vendor-spectra", help="Take the vendor's own spectra, even where there are interferograms.")
+    ] = False,
     backend: o.Backend = "auto",
     strict: o.Strict = False,
     overwrite: o.Overwrite = False,
@@ -86,42 +92,18 @@ def convert(
 ) -> None:
     """Convert interferograms to spectral cubes.
 
-    The header supplies the background, the window, the ZPD and the range. If a run is stopped, the same
-    command does only the tiles that are left.
+    The header supplies the background, the window, the ZPD and the range. Where there are no interferograms, the
+    vendor's spectra are taken. If a run is stopped, the same command does only the tiles that are left.
     """
-    options = Options.among(locals() | {"zpd": _zpd(zpd)})
-    from hyperftir._cli.batches import Run
-    from hyperftir._io.sources import absolute
-    from hyperftir._jobs.api import check_agilent_usage, is_text
+    arguments = locals() | {"zpd": _zpd(zpd), "quantity": DEFAULT_QUANTITY if quantity is None else quantity}
+    from hyperftir._jobs.batch import convert_many, is_batch
+    from hyperftir._jobs.request import Request
+    from hyperftir._jobs.single import convert_one
 
-    executor = o.executor(
-        workers,
-        scheduler,
-        cluster,
-        jobs=jobs,
-        queue=queue,
-        account=account,
-        walltime=walltime,
-        cores=cores,
-        memory=memory,
-        gpus=gpus,
-        interface=interface,
-    )
-    sources, target = [absolute(path) for path in inputs], absolute(output)
-    background = absolute(background) if background else None
-    if any(map(is_text, sources)):
-        from hyperftir._jobs.text_job import convert_text
-
-        if len(sources) > 1 or dry_run or report or workers or scheduler or cluster:
-            raise UsageError("Text is converted one file at a time, here, and without --dry-run or --report.")
-        convert_text(sources[0], target, background, options, laser_wavenumber, sampling, overwrite)
-        say(f"Wrote {target}")
-        return
-    check_agilent_usage(target, laser_wavenumber, sampling)
-    if report and phase == "none":
-        raise UsageError("--report cannot show the complex spectra of --phase none. Drop one of them.")
-    run = Run(options, background, executor, strict=strict, overwrite=overwrite, dry_run=dry_run, report=report)
-    run.convert(sources, target, names_a_folder=output.endswith(("/", "\\")))
+    request, sources, target = Request.among(arguments), [absolute(path) for path in inputs], absolute(output)
+    batch = is_batch(sources, target, names_a_folder=output.endswith(("/", "\\")))
+    entries = convert_many(sources, target, request) if batch else [convert_one(sources[0], target, request)]
+    show_outcome(entries, target, batch=batch, dry_run=dry_run)
 
 
 def ingest(
@@ -136,11 +118,6 @@ def ingest(
 
     convert takes the store as input or as background, with identical results.
     """
-    from hyperftir._io.sources import absolute, open_measurement
-    from hyperftir._jobs.job import Job
-    from hyperftir._jobs.running import run_job
+    from hyperftir._jobs import api
 
-    job = Job(open_measurement(source))
-    with o.executor(workers, scheduler, None) as executor, watch(job.measurement.path.name) as progress:
-        run_job(job, absolute(output), executor, strict=strict, overwrite=overwrite, progress=progress)
-    say(f"Wrote {absolute(output)}")
+    say(f"Wrote {api.ingest(source, output, strict=strict, overwrite=overwrite, workers=workers, scheduler=scheduler)}")

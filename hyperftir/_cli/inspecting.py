@@ -1,15 +1,15 @@
 """The commands that only look: info, compare and doctor."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import note, say, show_lines
-from hyperftir._errors import HyperftirError, byte_size, listing
+from hyperftir._cli.console import say, show_lines
+from hyperftir._errors import HyperftirError
 from hyperftir._recipe.options import Options
 
 # What the real files are matched to, in absorbance and as a fraction of a single beam
@@ -18,70 +18,15 @@ _AGREEMENT = {"absorbance": 5e-5, "single-beam": 5e-4}
 
 def info(source: o.Input, background: o.Background = None, as_json: o.Json = False) -> None:
     """Show what a measurement or a store holds, and what convert would do."""
-    from hyperftir._io.labels import SPECTRA
-    from hyperftir._io.sources import locate
-    from hyperftir._io.store_reading import store_content
+    from hyperftir._jobs.information import information
 
-    path = locate(source)
-    facts, lines = _spectra_info(path) if store_content(path) == SPECTRA else _measurement_info(path, background)
-    if facts.get("tiles_without_data"):
-        lines["No data"] = listing(facts["tiles_without_data"])
-    if as_json:
-        if "vendor_settings" in facts:
-            facts["vendor_settings"] = json.loads(facts["vendor_settings"])
-        say(json.dumps(facts, indent=2))
-    else:
+    facts, lines = information(source, background)
+    if not as_json:
         show_lines(lines)
-
-
-def _spectra_info(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    import numpy as np
-
-    from hyperftir._io.measurement import Status
-    from hyperftir._io.store_reading import SpectraStore, group_attrs
-    from hyperftir._io.summary import describe_store
-
-    facts = group_attrs(path)
-    if (path / "tile_status").exists():
-        store = SpectraStore(path)
-        status = store.tile_status
-        faults = [f"{x:04d}_{y:04d} was {Status(status[y, x]).name.lower()}" for y, x in np.argwhere(status)]
-        facts |= {"variable": store.variable, "shape": store.cube.shape, "tiles_without_data": faults}
-    facts["bytes"] = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
-    return facts, {"Store": f"{path}: spectra, {byte_size(facts['bytes'])}", **describe_store(path)}
-
-
-def _measurement_info(path: Path, background: Path | None) -> tuple[dict[str, Any], dict[str, str]]:
-    from hyperftir._io.agilent_header import read_header
-    from hyperftir._io.sources import open_measurement
-    from hyperftir._io.summary import describe_acquisition, describe_recipe
-    from hyperftir._jobs.job import plan_conversion
-
-    try:
-        measurement = open_measurement(path)
-    except HyperftirError:
-        if path.is_file():  # what the header says may explain what is wrong with the files
-            for key, value in describe_acquisition(
-                {"source": str(path), **read_header(path).acquisition.attrs()}
-            ).items():
-                note(f"{key}: {value}")
-        raise
-    acquisition = measurement.acquisition
-    facts: dict[str, Any] = {
-        "source": str(path),
-        "shape": (acquisition.points, *acquisition.image_shape),
-        "tiles_without_data": measurement.fault_messages,
-        **acquisition.attrs(),
-    }
-    lines = describe_acquisition(facts)
-    try:
-        job = plan_conversion(measurement, Options(), background)
-    except HyperftirError as error:
-        return facts | {"convert": None, "problem": str(error)}, lines | {"Cannot convert": str(error)}
-    assert job.recipe is not None and job.background is not None
-    size = job.least_bytes(len(measurement.tiles))
-    plan = {**job.recipe.attrs(), "background": str(job.background.path), "bytes": size}
-    return facts | {"convert": plan}, lines | describe_recipe(plan) | {"Output": f"about {byte_size(size)}"}
+        return
+    with suppress(KeyError, TypeError, ValueError):
+        facts["vendor_settings"] = json.loads(facts["vendor_settings"])
+    say(json.dumps(facts, indent=2))
 
 
 def compare(
@@ -134,17 +79,17 @@ def doctor() -> None:
         f"{name} {packages[name]}" for name in sorted(packages) if name in wanted or name.startswith("cupy")
     )
     lines["Vector instructions"], lines["GPUs"] = "unknown", "none in use"
-    if selection.obstacle("cpu") is None:
+    if selection.why_unavailable("cpu") is None:
         from hyperftir._backends.cpu.simd import describe_vectors
 
         lines["Vector instructions"] = describe_vectors()
-    if selection.obstacle("cuda") is None:
+    if selection.why_unavailable("cuda") is None:
         from hyperftir._backends.cuda.probe import describe_devices
 
         lines["GPUs"] = "; ".join(describe_devices())
     wrong = False
     for name in ("cuda", "cpu", "numpy"):
-        if cause := selection.obstacle(name):
+        if cause := selection.why_unavailable(name):
             lines[f"Backend {name}"] = f"not available: {cause}"
             continue
         run = selection.runner(name)

@@ -11,10 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from hyperftir._cli import converting, inspecting, sharing, simulating
-from hyperftir._cli.console import messages_on_stderr, note, say
+from hyperftir._cli import converting, exporting, inspecting, simulating
+from hyperftir._cli.console import messages_on_stderr, note, say, watch
 from hyperftir._cli.options import example
 from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._progress import watched_by
 from hyperftir._version import __version__
 
 _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
@@ -23,14 +24,15 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     converting.convert: (
         "convert sample.dmt -o sample.zarr",
         "convert slides -o cubes --preset precise --range 900 1800",
+        "convert sample.zarr -o fingerprint.zarr --range 900 1800",
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
     converting.ingest: ("ingest sample.dmt -o raw/sample.zarr",),
-    sharing.export: (
+    exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
         "export sample.zarr spots.csv --pixel 10,20",
     ),
-    sharing.report: ("report sample.zarr",),
+    exporting.report: ("report sample.zarr",),
     inspecting.compare: ("compare sample.dmt",),
     simulating.simulate: ("simulate scratch --tiles 3 2 --drift 2",),
     inspecting.doctor: ("doctor",),
@@ -78,7 +80,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            with messages_on_stderr(), _sigterm_as_interrupt():
+            with messages_on_stderr(), _sigterm_as_interrupt(), watched_by(watch):
                 command(**arguments)
         except BrokenPipeError:
             raise

@@ -1,17 +1,11 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from hyperftir._errors import UsageError
 from hyperftir._recipe.options import BACKENDS
-
-if TYPE_CHECKING:
-    from contextlib import AbstractContextManager
-
-    from hyperftir._jobs.executors import Executor
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -27,7 +21,7 @@ def example(*commands: str) -> str:
 
 
 Input = Annotated[Path, argument("INPUT", "Any file of a measurement, its folder, or a store.")]
-Store = Annotated[Path, argument("STORE", "A store made by convert.")]
+Store = Annotated[Path, argument("STORE", "A store made by convert, or any Zarr store of a cube.")]
 Background = Annotated[
     Path | None, option("-b", "--background", help="The background. Default: the one that the header names.")
 ]
@@ -60,20 +54,3 @@ Interface = Annotated[
     str | None,
     option("--interface", metavar="NAME", help="With --cluster: the network interface, such as ib0."),
 ]
-
-
-def executor(
-    workers: int | None, scheduler: str | None, cluster: str | None, **queue: Any
-) -> "AbstractContextManager[Executor]":
-    """Where the options say to run. Nothing starts until the result is entered."""
-    from hyperftir._jobs.executors import executor_for
-    from hyperftir._jobs.jobqueue import JobQueue, submitted
-
-    given = {name: value for name, value in queue.items() if value is not None}
-    if cluster is None:
-        if given:
-            raise UsageError(f"--{next(iter(given))} goes with --cluster. For local threads, use --workers.")
-        return executor_for(workers, scheduler)
-    if workers is not None or scheduler is not None:
-        raise UsageError("--cluster starts its own workers. Drop --workers and --scheduler.")
-    return submitted(JobQueue(cluster, **given))

@@ -7,7 +7,7 @@ import typer
 
 from hyperftir._cli import options as o
 from hyperftir._cli.console import note, say
-from hyperftir._recipe.options import Options
+from hyperftir._system.paths import absolute
 
 
 def simulate(
@@ -31,8 +31,7 @@ def demo(
     folder: Annotated[Path, o.argument("[DIR]", "Default: hyperftir-demo.")] = Path("hyperftir-demo"),
 ) -> None:
     """Simulate a mosaic, convert it, and write its report."""
-    from hyperftir._cli.batches import Run
-    from hyperftir._io.sources import absolute
+    from hyperftir._jobs.api import convert
     from hyperftir.simulate import Mosaic
 
     folder = absolute(folder)
@@ -42,14 +41,7 @@ def demo(
         Mosaic(tiles=(4, 3), tile_size=64, points=1041, wavenumber_range=(900, 3800), noise=5e-5).write(
             folder, name="demo"
         )
-    run = Run(
-        Options(preset="precise"),
-        None,
-        o.executor(None, None, None),
-        strict=False,
-        overwrite=True,
-        dry_run=False,
-        report=True,
-    )
-    run.convert([header], folder / "demo.zarr", names_a_folder=False)
+    store = convert(header, folder / "demo.zarr", preset="precise", overwrite=True, report=True)
+    say(f"Wrote {store}")
+    say(f"Wrote {store.with_suffix('.html')}")
     say("Open the page in a web browser. For your own data: hyperftir convert sample.dmt -o sample.zarr")

@@ -1,13 +1,27 @@
 """ENVI: a text header beside band-sequential float32."""
 
+import math
 from pathlib import Path
 
-from hyperftir._export.cube import Cube
-from hyperftir._io.atomic import replacing
+from hyperftir._cube.reader import Cube
+from hyperftir._export.band_sequential import write_band_sequential
+from hyperftir._export.limits import pitch_or_warn
+from hyperftir._system.atomic import replacing
 
 
 def data_path(header: Path) -> Path:
     return header.with_suffix(".img")
+
+
+def _placement(cube: Cube) -> dict[str, object]:
+    pitch = pitch_or_warn(cube, "ENVI")
+    if pitch is None:
+        return {}
+    return {
+        "x start": math.floor(cube.x[0] / pitch[1]) + 1,
+        "y start": math.floor(cube.y[0] / pitch[0]) + 1,
+        "pixel size": f"{{{pitch[1]!r}, {pitch[0]!r}, units=Micrometers}}",
+    }
 
 
 def write(cube: Cube, path: Path, final: Path) -> None:
@@ -23,15 +37,13 @@ def write(cube: Cube, path: Path, final: Path) -> None:
         "data type": 4,
         "interleave": "bsq",
         "byte order": 0,
-        "x start": cube.origin[2] + 1,
-        "y start": cube.origin[1] + 1,
-        "pixel size": f"{{{cube.pixel_size!r}, {cube.pixel_size!r}, units=Micrometers}}",
+        **_placement(cube),
         "wavelength units": "Wavenumber",
         "wavelength": "{\n" + ",\n".join(f" {wavenumber:.6f}" for wavenumber in cube.wavenumbers) + "}",
     }
     path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
     with replacing(data_path(final)) as temporary:
         with temporary.open("wb") as file:
-            cube.write_band_sequential(file)
+            write_band_sequential(cube, file)
         # An old header must never describe the new data, even for a moment.
         final.unlink(missing_ok=True)

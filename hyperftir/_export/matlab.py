@@ -13,8 +13,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, byte_size
-from hyperftir._export.cube import Cube
+from hyperftir._export.band_sequential import write_band_sequential
 
 MAX_ARRAY_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
@@ -42,13 +43,13 @@ def write(cube: Cube, path: Path) -> None:
     pixels = height * width
     if (size := pixels * max(4 * bands, 8)) > MAX_ARRAY_BYTES:
         raise HyperftirError(
-            f"{cube.store.path}: {byte_size(size)} is more than the 2 GiB that a .mat array can hold. "
+            f"{cube.name}: {byte_size(size)} is more than the 2 GiB that a .mat array can hold. "
             "Export less with --range or --region, or export to .hdr, which Quasar and MATLAB open too."
         )
     with path.open("wb") as file:
         file.write(b"MATLAB 5.0 MAT-file, written by hyperftir".ljust(116) + bytes(8) + b"\x00\x01IM")
         with _matrix(file, cube.variable, (pixels, bands), 4):
-            cube.write_band_sequential(file)
+            write_band_sequential(cube, file)
         with _matrix(file, "wavenumber", (1, bands), 8):
             file.write(cube.wavenumbers.astype("<f8").data)
         with _matrix(file, "map_x", (pixels, 1), 8):

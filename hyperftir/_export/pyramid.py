@@ -1,25 +1,16 @@
 """Image pyramids, for both OME formats."""
 
 from collections.abc import Sequence
-from itertools import product
-from typing import Protocol
+from itertools import pairwise, product
 
 import numpy as np
 
 from hyperftir._arrays import Array, spans
-from hyperftir._export.cube import Cube, Index
+from hyperftir._cube.reader import Cube
+from hyperftir._export.tiled import TiledImage
 
 BLOCK = (32, 512, 512)
 TILE = 256
-
-
-class Level(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, index: Index) -> Array: ...
-
-    def __setitem__(self, index: Index, values: Array) -> None: ...
 
 
 def level_shapes(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
@@ -40,16 +31,12 @@ def _halved(plane: Array) -> Array:
         return np.asarray(np.where(known, corners, 0).sum(axis=0) / known.sum(axis=0, dtype=np.float32))
 
 
-def fill(cube: Cube, levels: Sequence[Level]) -> None:
+def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
     """Each level is made from the one before, read back from the output, so that none is held in memory."""
-    for number, level in enumerate(levels):
-        for bands, rows, columns in product(
-            *(spans(0, size, step) for size, step in zip(level.shape, BLOCK, strict=True))
-        ):
-            if number == 0:
-                level[bands, rows, columns] = cube[bands, rows, columns]
-            else:
-                finer = levels[number - 1][
-                    bands, slice(2 * rows.start, 2 * rows.stop), slice(2 * columns.start, 2 * columns.stop)
-                ]
-                level[bands, rows, columns] = np.stack([_halved(plane) for plane in finer])
+    for index, block in cube.blocks():
+        levels[0][index] = block
+    for finer, level in pairwise(levels):
+        cuts = [spans(0, size, step) for size, step in zip(level.shape, BLOCK, strict=True)]
+        for bands, rows, columns in product(*cuts):
+            block = finer[bands, slice(2 * rows.start, 2 * rows.stop), slice(2 * columns.start, 2 * columns.stop)]
+            level[bands, rows, columns] = np.stack([_halved(plane) for plane in block])

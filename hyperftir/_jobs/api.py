@@ -1,16 +1,21 @@
-"""`convert` and `ingest`: what the commands do, from Python."""
+"""`convert`, `convert_batch` and `ingest`: what the commands do, from Python."""
 
+import inspect
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from hyperftir._errors import UsageError
-from hyperftir._io.sources import PathLike, absolute, open_measurement
-from hyperftir._io.text import SUFFIXES
-from hyperftir._jobs.executors import executor_for
-from hyperftir._jobs.job import Job, plan_conversion
-from hyperftir._jobs.running import run_job
-from hyperftir._recipe.options import Options
+from hyperftir._errors import byte_size, log
+from hyperftir._jobs.batch import convert_many
+from hyperftir._jobs.entry import Entry, Row, space_needed
+from hyperftir._jobs.job import ingestion_job
+from hyperftir._jobs.request import Request
+from hyperftir._jobs.running import check_space, run_job
+from hyperftir._jobs.single import convert_one
+from hyperftir._recipe.options import DEFAULT_QUANTITY
+from hyperftir._sources.opening import interferogram_source
+from hyperftir._system.paths import PathLike, absolute
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,7 +26,7 @@ def convert(
     output: PathLike,
     *,
     background: "PathLike | xr.Dataset | xr.DataArray | None" = None,
-    quantity: str = "absorbance",
+    quantity: str = DEFAULT_QUANTITY,
     preset: str | None = None,
     apodization: str | None = None,
     phase: str | None = None,
@@ -38,6 +43,18 @@ def convert(
     overwrite: bool = False,
     laser_wavenumber: float | None = None,
     sampling: float | None = None,
+    vendor_spectra: bool = False,
+    dry_run: bool = False,
+    report: bool = False,
+    cluster: str | None = None,
+    jobs: int | None = None,
+    queue: str | None = None,
+    account: str | None = None,
+    walltime: str | None = None,
+    cores: int | None = None,
+    memory: str | None = None,
+    gpus: int | None = None,
+    interface: str | None = None,
 ) -> Path:
     """Convert one measurement to a Zarr store, and return the store's path.
 
@@ -47,11 +64,12 @@ def convert(
     Parameters
     ----------
     source
-        Any file of an Agilent measurement, a folder that holds one, an ingested store, or a text file.
+        Any file of an Agilent measurement, a folder that holds one, an ingested store, a store of spectra,
+        or a text file. Finished spectra take `wavenumber_range`, and no other option of the recipe.
     output
         The store. A text interferogram can go to a .csv file too.
     background
-        A path or a dataset of one tile. By default, the file that the header names.
+        A path or a dataset, as for `to_spectra`. By default, the file that the header names.
     workers, scheduler
         So many local threads, or a Dask scheduler's address. With neither, an active
         `distributed.Client` is used if there is one.
@@ -61,40 +79,53 @@ def convert(
         Replace a finished store, and discard unfinished work that was begun with other settings.
     laser_wavenumber, sampling
         For text: the laser's wavenumber in cm⁻¹, and the number of its zero crossings per sample.
+    vendor_spectra
+        Take the spectra that the vendor made, even where there are interferograms.
+    dry_run
+        Check all that can be checked beforehand, and write nothing.
+    report
+        Write NAME.html beside the store.
+    cluster, jobs, queue, account, walltime, cores, memory, gpus, interface
+        Submit workers through "slurm", "pbs", "lsf" or "sge", as docs/clusters.md describes.
     """
-    options = Options.among(locals())
-    source, output = absolute(source), absolute(output)
-    path = absolute(background) if isinstance(background, str | os.PathLike) else None
-    if is_text(source):
-        from hyperftir._jobs.text_job import convert_text
+    request = Request.among(locals())
+    entry = convert_one(absolute(source), absolute(output), request)
+    _conclude([entry], entry.output, request)
+    return entry.output
 
-        if workers or scheduler or (path is None and background is not None):
-            raise UsageError(f"{source}: text takes a path as its background, and no workers or scheduler.")
-        convert_text(source, output, path, options, laser_wavenumber, sampling, overwrite)
-        return output
-    check_agilent_usage(output, laser_wavenumber, sampling)
-    measurement = open_measurement(source)
-    with executor_for(workers, scheduler) as executor:
-        if background is None or isinstance(background, str | os.PathLike):
-            run_job(
-                plan_conversion(measurement, options, path),
-                output,
-                executor,
-                strict=strict,
-                overwrite=overwrite,
-            )
-        else:
-            from hyperftir._jobs.spilled import spilled
 
-            with spilled(background, measurement, output) as tile:
-                run_job(
-                    plan_conversion(measurement, options, tile),
-                    output,
-                    executor,
-                    strict=strict,
-                    overwrite=overwrite,
-                )
-    return output
+def convert_batch(sources: PathLike | Iterable[PathLike], folder: PathLike, **options: Any) -> list[Row]:
+    """Convert every measurement in or below `sources`, to stores in a tree that mirrors theirs.
+
+    Backgrounds and finished stores are passed over. A measurement that fails does not stop the others and raises
+    nothing, so look at the rows.
+
+    Parameters
+    ----------
+    sources
+        One path or several: files of measurements, stores, or folders to search.
+    folder
+        Where the stores go.
+    **options
+        Any keyword of `convert`.
+
+    Returns
+    -------
+    A named tuple for each measurement, with its `measurement`, `output`, `size` in bytes, `result` and `note`.
+    The result is "converted", "skipped" or "failed", and in a dry run "planned".
+    """
+    inspect.signature(convert).bind(sources, folder, **options)  # a misspelt keyword is a TypeError, as there
+    request = Request.among(options)
+    paths = [absolute(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    entries = convert_many(paths, absolute(folder), request)
+    _conclude(entries, absolute(folder), request)
+    return [entry.row for entry in entries]
+
+
+def _conclude(entries: list[Entry], output: Path, request: Request) -> None:
+    if request.dry_run:
+        log.info("Nothing was written. The plan needs %s.", byte_size(space_needed(entries)))
+        check_space(output, space_needed(entries))
 
 
 def ingest(
@@ -110,18 +141,8 @@ def ingest(
 
     The store can stand for the measurement, as input or as background. The options are those of `convert`.
     """
-    job = Job(open_measurement(source))
-    with executor_for(workers, scheduler) as executor:
+    request = Request.among(locals())
+    job = ingestion_job(interferogram_source(source))
+    with request.executor() as executor:
         run_job(job, absolute(output), executor, strict=strict, overwrite=overwrite)
     return absolute(output)
-
-
-def is_text(source: Path) -> bool:
-    return source.suffix.lower() in SUFFIXES and not source.is_dir()
-
-
-def check_agilent_usage(output: Path, laser_wavenumber: float | None, sampling: float | None) -> None:
-    if laser_wavenumber is not None or sampling is not None:
-        raise UsageError("--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them.")
-    if output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")):
-        raise UsageError(f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")

@@ -1,96 +1,93 @@
 """Many measurements in one run. One that fails does not stop the others."""
 
-import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from hyperftir._errors import HyperftirError, log
-from hyperftir._io.agilent_files import fold
-from hyperftir._io.labels import SPECTRA
-from hyperftir._io.measurement import report_faults
-from hyperftir._io.sources import open_measurement
-from hyperftir._io.store_reading import store_attrs, store_content
-from hyperftir._jobs.discovery import Found
-from hyperftir._jobs.executors import Executor
-from hyperftir._jobs.job import Job, plan_conversion
-from hyperftir._jobs.partial import check_output
-from hyperftir._jobs.running import Progress, finished_tiles, run_job
-from hyperftir._recipe.options import Options
+from hyperftir._agilent.files import fold
+from hyperftir._errors import UsageError
+from hyperftir._jobs.entry import Entry, space_needed
+from hyperftir._jobs.job import Job
+from hyperftir._jobs.request import Request
+from hyperftir._jobs.running import check_space
+from hyperftir._jobs.single import check_usage_for_images
+from hyperftir._model.labels import SPECTRA
+from hyperftir._sources.discovery import Found, discover
+from hyperftir._store.metadata import is_zarr, store_attrs, store_content
+from hyperftir._system.paths import absolute
+from hyperftir._text.reading import is_text
 
 
-@dataclass
-class Entry:
-    """One line of the table. `state` is planned, converted, skipped or failed."""
-
-    source: Path
-    output: Path
-    state: str = "planned"
-    note: str = ""
-    job: Job | None = None
-    bytes_left: int = 0
-
-    def fail(self, error: Exception) -> None:
-        expected = isinstance(error, HyperftirError | OSError)
-        self.state, self.note = "failed", str(error) if expected else f"unexpected {error!r}"
-        log.error("%s", self.note, exc_info=None if expected else error)
+def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:
+    if len(sources) > 1:
+        return True
+    if output.suffix.lower() == ".zarr" or store_content(output) or is_text(sources[0]):
+        return False
+    if names_a_folder or (sources[0].is_dir() and not is_zarr(sources[0])):
+        return True
+    # A wildcard that matches one file must still fill the folder that earlier batches filled.
+    return output.is_dir() and (not any(output.iterdir()) or any(map(store_content, output.iterdir())))
 
 
-def planned(job: Job, output: Path, *, strict: bool, overwrite: bool) -> Entry:
-    check_output(output, job.content, job.inputs, overwrite)
-    faults = job.measurement.fault_messages
-    if strict:
-        report_faults(job.measurement.path, faults, strict=True)
-    done = len(finished_tiles(job, output))
-    left = job.least_bytes(len(job.measurement.tiles) - done)
-    return Entry(job.measurement.path, output, "planned", _tile_note(done, len(faults)), job, left)
+def convert_many(sources: list[Path], folder: Path, request: Request) -> list[Entry]:
+    if any(map(is_text, sources)):
+        raise UsageError("Text is converted one file at a time. Leave it out of the batch.")
+    check_usage_for_images(folder, request)
+    entries = [_planned(found, sources, request) for found in discover(sources, folder)]
+    if request.dry_run:
+        return entries
+    if waiting := [entry for entry in entries if entry.result == "planned"]:
+        check_space(folder, space_needed(waiting))
+        with request.executor() as executor:
+            for entry in waiting:
+                with _carrying_on(entry):
+                    entry.run(request, executor)
+    for entry in entries:
+        if request.report and entry.row.output and entry.result != "failed":
+            with _carrying_on(entry):
+                entry.write_report()
+    return entries
 
 
-def plan_entry(found: Found, options: Options, background: Path | None, *, strict: bool, overwrite: bool) -> Entry:
-    entry = Entry(found.source, found.output, "skipped", "a background")
-    finished = store_attrs(found.output) if not overwrite and store_content(found.output) == SPECTRA else None
-    if found.is_background or (
-        background and fold(str(background.with_suffix(""))) == fold(str(found.source.with_suffix("")))
-    ):
-        return entry
+@contextmanager
+def _carrying_on(entry: Entry) -> Iterator[None]:
     try:
-        job = plan_conversion(open_measurement(found.source), options, background)
-        if not finished:
-            return planned(job, found.output, strict=strict, overwrite=overwrite)
-        entry.job, entry.note = job, _finished_note(job, finished)
+        yield
     except Exception as error:
-        if finished:  # its inputs may have been archived since
-            entry.note = "finished before"
-        else:
-            entry.fail(error)
+        entry.fail(error)
+
+
+def _planned(found: Found, sources: list[Path], request: Request) -> Entry:
+    entry = Entry(found.source, found.output)
+    if _is_background(found, sources, request):
+        entry.result, entry.note = "skipped", "a background"
+    elif not request.overwrite and store_content(found.output) == SPECTRA:
+        entry.result, entry.note = "skipped", "finished before"
+        try:
+            entry.note = _finished_note(entry.open(request), store_attrs(found.output) or {})
+        except Exception:  # its inputs may have been archived since
+            entry.job = None
+    else:
+        with _carrying_on(entry):
+            entry.open(request)
+            entry.plan(request)
     return entry
 
 
+def _is_background(found: Found, sources: list[Path], request: Request) -> bool:
+    stem = found.source.with_suffix("")
+    given = request.background
+    if isinstance(given, str | os.PathLike) and fold(str(absolute(given).with_suffix(""))) == fold(str(stem)):
+        return True
+    named = any(source.with_suffix("") == stem for source in sources if source.is_file() or source == found.source)
+    # A background that is named is a sample, where the quantity needs no background of its own.
+    return found.is_background and not (named and request.options.quantity in ("single-beam", "phase"))
+
+
 def _finished_note(job: Job, attrs: dict[str, object]) -> str:
-    wanted = {**job.measurement.acquisition.attrs(), **(job.recipe.attrs() if job.recipe else {})}
-    changed = [key for key, value in wanted.items() if attrs.get(key) != value]
-    if job.background and Path(str(attrs.get("background"))).stem != job.background.path.stem:
+    ignored = ("source", "background", "backend", "history", "hyperftir_version", "hyperftir_format_version")
+    changed = [key for key, value in job.labels.attrs.items() if key not in ignored and attrs.get(key) != value]
+    if Path(str(attrs.get("background"))).stem != Path(str(job.labels.attrs.get("background"))).stem:
         changed.append("background")
     return f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
-
-
-def _tile_note(resumed: int, without_data: int) -> str:
-    counts = {"done before": resumed, "without data": without_data}
-    return ", ".join(f"{count} tile(s) {what}" for what, count in counts.items() if count)
-
-
-def run_entry(
-    entry: Entry,
-    executor: Executor,
-    watch: Callable[[str], AbstractContextManager[Progress]],
-    *,
-    strict: bool,
-    overwrite: bool,
-) -> None:
-    assert entry.job is not None
-    started = time.monotonic()
-    with watch(entry.source.name) as progress:
-        outcome = run_job(entry.job, entry.output, executor, strict=strict, overwrite=overwrite, progress=progress)
-    notes = f"{time.monotonic() - started:.1f} s", _tile_note(outcome.resumed, outcome.without_data)
-    entry.state, entry.note = "converted", ", ".join(filter(None, notes))

@@ -1,18 +1,22 @@
 """Our spectra against the vendor's, on a sample of tiles."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from hyperftir._backends.blocks import Reference
 from hyperftir._backends.selection import choose, transform
 from hyperftir._errors import HyperftirError, log
-from hyperftir._io.agilent_tiles import open_agilent_spectra
-from hyperftir._io.measurement import DamagedTileError
-from hyperftir._io.sources import PathLike, open_measurement
-from hyperftir._jobs.job import plan_conversion
+from hyperftir._model.source import DamagedTileError
+from hyperftir._planner.operand import Operand
+from hyperftir._planner.planner import plan_conversion
 from hyperftir._recipe.options import Options
 from hyperftir._recipe.plan import plan_for
+from hyperftir._sources.opening import interferogram_source, vendor_source
+from hyperftir._steps.background_tiles import background_tiles
+from hyperftir._system.paths import PathLike
 
 # Above this absorbance little light is left, and a logarithm magnifies the last digit of either program.
 CLEAR = 2.0
@@ -34,26 +38,25 @@ class Comparison:
 
 
 def compare(source: PathLike, background: PathLike | None, tiles: int, backend: str) -> Comparison:
-    measurement = open_measurement(source)
-    if measurement.path.is_dir():
-        raise HyperftirError(
-            f"{measurement.path}: a store holds none of the vendor's spectra. Give the original measurement."
-        )
-    vendor = open_agilent_spectra(measurement.path)
+    measurement, vendor = interferogram_source(source), vendor_source(source)
     said = vendor.acquisition.vendor_quantity
     if said.lower() not in _QUANTITIES:
         raise HyperftirError(
             f"{vendor.path}: the vendor's spectra are {said!r}. Only absorbance and single beams can be compared."
         )
-    job = plan_conversion(measurement, Options(quantity=_QUANTITIES[said.lower()]), background)
-    assert job.recipe is not None
-    if job.recipe.bands != vendor.acquisition.vendor_bands:
+    conversion = plan_conversion(Operand.of(measurement), background, Options(quantity=_QUANTITIES[said.lower()]))
+    recipe = conversion.recipe
+    if recipe.bands != vendor.acquisition.vendor_bands:
         raise HyperftirError(
             f"{vendor.path}: the vendor's bands reach beyond the interferogram's. Copy the header again."
         )
-    plan = plan_for(job.recipe)
+    plan = plan_for(recipe)
     backend = choose(backend, plan)
-    reference = job.background.reference(job.recipe, backend) if job.background else Reference()
+    reference = Reference()
+    if conversion.background:
+        with TemporaryDirectory() as folder:
+            files = background_tiles(conversion.background, recipe, measurement.grid, Path(folder))
+            reference = files.reference((0, 0), recipe, backend)
 
     shared = [place for place in measurement.tiles if place in vendor.tiles]
     result = Comparison(plan.quantity, 0, 0, 0.0, 0.0, 0.0, 0.0, 0)
@@ -76,7 +79,7 @@ def compare(source: PathLike, background: PathLike | None, tiles: int, backend: 
             result = replace(
                 result,
                 largest=float(by_band.max()),
-                largest_at=float(job.recipe.wavenumbers[by_band.argmax()]),
+                largest_at=float(recipe.wavenumbers[by_band.argmax()]),
             )
         result = replace(
             result,

@@ -11,10 +11,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._io.measurement import Place, Tile
+from hyperftir._errors import HyperftirError
 from hyperftir._jobs.records import Record
-from hyperftir._jobs.tasks import TileTask, forget_background
+from hyperftir._jobs.tasks import TileTask
+from hyperftir._model.grid import Place
+from hyperftir._model.source import Tile
+from hyperftir._steps.background_tiles import forget_background
+from hyperftir._steps.step import Workers
 
 T = TypeVar("T")
 OnDone = Callable[[Place, Record], None]
@@ -22,11 +25,7 @@ OnDone = Callable[[Place, Record], None]
 _MOST_WORKERS = 8
 
 
-class Executor(Protocol):
-    def call(self, function: Callable[..., T], *arguments: object) -> T:
-        """Run one function where the tiles will run."""
-        ...
-
+class Executor(Workers, Protocol):
     def run(self, task: TileTask, tiles: Mapping[Place, Tile], on_done: OnDone) -> None: ...
 
 
@@ -120,14 +119,10 @@ def needs_cluster_extra() -> HyperftirError:
 @contextmanager
 def executor_for(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
     """The named scheduler; or so many threads; or the caller's active Client; or threads."""
-    if workers is not None and not (isinstance(workers, int) and workers >= 1):
-        raise UsageError(f"--workers takes a whole number from 1 up, not {workers!r}.")
     if scheduler is None:
         client = _active_client() if workers is None else None
         yield Cluster(client) if client else Threads(workers)
         return
-    if workers is not None:
-        raise UsageError("--workers counts local threads, and --scheduler uses a cluster's. Give one of them.")
     try:
         from distributed import Client
     except ImportError:

@@ -1,99 +1,78 @@
-"""A conversion or an ingestion, fully decided but not yet begun. Planning one writes nothing."""
+"""A source and its steps, fully decided but not yet begun. Planning a job writes nothing."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
-from hyperftir._arrays import Array
-from hyperftir._backends.selection import choose
-from hyperftir._background import (
-    Background,
-    check_vendor_recipe,
-    open_background,
-    sampling_of,
-    wants_background,
-)
 from hyperftir._errors import HyperftirError
-from hyperftir._io.labels import INTERFEROGRAMS, MAPS, SPECTRA, identity
-from hyperftir._io.measurement import Measurement
-from hyperftir._io.shard import ShardLayout
-from hyperftir._io.sources import PathLike
-from hyperftir._jobs.executors import Executor
-from hyperftir._jobs.tasks import Copy, Transform, Treatment
-from hyperftir._recipe.options import Options
-from hyperftir._recipe.plan import plan_for
-from hyperftir._recipe.recipe import Recipe, resolve
-from hyperftir._settings import nominal_zpd, readable, spectra_attrs
+from hyperftir._model.labels import INTERFEROGRAMS, Labels
+from hyperftir._model.source import Source
+from hyperftir._planner.background import GivenBackground
+from hyperftir._planner.operand import Operand
+from hyperftir._planner.planner import plan_conversion
+from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.options import DEFAULT_QUANTITY, Options
+from hyperftir._steps.copy import KeepBands, KeepInterferograms
+from hyperftir._steps.step import Step
+from hyperftir._steps.transform import Transform
+from hyperftir._store.shard import ShardLayout
 
 
 @dataclass(frozen=True)
 class Job:
-    """Without a recipe, the interferograms themselves are stored."""
+    source: Source
+    steps: tuple[Step, ...]
 
-    measurement: Measurement
-    recipe: Recipe | None = None
-    background: Background | None = None
-    backend: str = "auto"
-
-    @property
-    def content(self) -> str:
-        return SPECTRA if self.recipe else INTERFEROGRAMS
+    @cached_property
+    def stages(self) -> list[Labels]:
+        """The cube after each step."""
+        return list(accumulate(self.steps, lambda labels, step: step.relabel(labels), initial=self.source.labels))[1:]
 
     @property
-    def variable(self) -> str:
-        return self.recipe.variable if self.recipe else "interferogram"
+    def labels(self) -> Labels:
+        return self.stages[-1]
 
     @property
-    def axis(self) -> tuple[str, Array]:
-        return ("wavenumber", self.recipe.wavenumbers) if self.recipe else ("opd", self.measurement.acquisition.opd)
+    def maps(self) -> tuple[str, ...]:
+        return tuple(name for step in self.steps for name in step.maps)
 
-    @property
+    @cached_property
     def layout(self) -> ShardLayout:
-        acquisition = self.measurement.acquisition
-        if self.recipe is None:
-            return ShardLayout(acquisition.points, *acquisition.tile_shape, compressed=True)
-        return ShardLayout(self.recipe.bands, *acquisition.tile_shape, self.recipe.dtype.name)
+        tile = len(self.labels.axis), *self.source.grid.tile_shape
+        return ShardLayout.for_tile(tile, self.labels.dtype, compressed=self.labels.content == INTERFEROGRAMS)
 
     @property
     def inputs(self) -> list[Path]:
-        return [self.measurement.path, *([self.background.path] if self.background else [])]
+        return [self.source.path, *(path for step in self.steps for path in step.inputs)]
 
-    def least_bytes(self, tiles: int) -> int:
+    def least_bytes(self, tiles: int | None = None) -> int:
         """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
-        maps = 4 * len(MAPS) * math.prod(self.measurement.acquisition.tile_shape)
-        return tiles * (self.layout.raw_bytes + 2 * maps if self.recipe else self.layout.raw_bytes // 2)
-
-    def settle(self, executor: Executor) -> tuple[Treatment, dict[str, Any]]:
-        """The work on each tile and the store's attributes. The backend is chosen where the tiles will run."""
-        attrs = {**self.measurement.acquisition.attrs(), "source": str(self.measurement.path)}
-        if self.recipe is None:
-            return Copy(), attrs | identity(INTERFEROGRAMS)
-        backend = executor.call(_choose_backend, self.backend, self.recipe, self.measurement.path)
-        name = str(self.background.path) if self.background else ""
-        return Transform(self.recipe, backend, self.background), attrs | spectra_attrs(self.recipe, backend, name)
+        maps = 4 * (2 * len(self.maps) + len(self.source.maps)) * math.prod(self.source.grid.tile_shape)
+        each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
+        return each * (len(self.source.tiles) if tiles is None else tiles)
 
 
-def _choose_backend(wanted: str, recipe: Recipe, source: Path) -> str:
-    if not source.exists():
+def ingestion_job(source: Source) -> Job:
+    return Job(source, (KeepInterferograms(),))
+
+
+def conversion_job(source: Source, options: Options, background: GivenBackground = None) -> Job:
+    if source.labels.content == INTERFEROGRAMS:
+        return Job(source, (Transform(source, plan_conversion(Operand.of(source), background, options)),))
+    _check_options_for_spectra(source, options, background)
+    return Job(source, (KeepBands(bands_within(source.labels.axis, options.wavenumber_range, str(source.path))),))
+
+
+def _check_options_for_spectra(source: Source, options: Options, background: GivenBackground) -> None:
+    quantity = source.labels.variable.replace("_", "-")
+    flags = options.transform_flags + ["--background"] * (background is not None)
+    if options.quantity is not DEFAULT_QUANTITY and options.quantity != quantity:
+        flags.append(f"--quantity {options.quantity}")
+    if flags:
+        what = "holds finished spectra" if source.path.is_dir() else "is read as the vendor's finished spectra"
         raise HyperftirError(
-            f"{source}: the workers cannot see it. Put inputs and output on a file system that they share."
+            f"{source.path}: {what} ({quantity}), and {' and '.join(flags)} can act only while interferograms are "
+            f"transformed. Drop {'them' if len(flags) > 1 else 'it'}, or give the measurement's interferograms."
         )
-    return choose(wanted, plan_for(recipe))
-
-
-def plan_conversion(measurement: Measurement, options: Options, given: PathLike | Background | None) -> Job:
-    acquisition, name = measurement.acquisition, str(measurement.path)
-    wanted = wants_background(options, given is not None)
-    background = None
-    if wanted:
-        background = given if isinstance(given, Background) else open_background(given, measurement.path, acquisition)
-    zpd = nominal_zpd(options, acquisition.zpd_index, lambda: readable(measurement.tiles.values()), name)
-    background_zpd = None
-    if background and not background.is_single_beam:
-        background_zpd = nominal_zpd(options, acquisition.zpd_index, lambda: [background.read()], str(background.path))
-    sampling = sampling_of(acquisition)._replace(zpd=zpd)
-    recipe = resolve(options, sampling, source=name, acquisition=acquisition, background_zpd=background_zpd)
-    if background and background.is_single_beam:
-        check_vendor_recipe(str(background.path), background.acquisition, recipe)
-    return Job(measurement, recipe, background, options.backend)

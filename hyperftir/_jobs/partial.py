@@ -3,6 +3,7 @@
 OUT.partial/lock          held while a writer lives
 OUT.partial/job.json      the settings and the inputs' stamps
 OUT.partial/work-*/       a record for each finished tile, and temporary files
+OUT.partial/inputs/       what the caller gave in memory, as files for the workers
 OUT.partial/store/        becomes OUT
 """
 
@@ -16,8 +17,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from hyperftir._errors import HyperftirError, listing
-from hyperftir._io.atomic import remove, rename, replacing
-from hyperftir._io.store_reading import store_content
+from hyperftir._store.metadata import store_content
+from hyperftir._system.atomic import remove, rename, replacing
 
 
 def check_output(output: Path, content: str, inputs: list[Path], overwrite: bool) -> None:
@@ -44,6 +45,7 @@ class Partial:
     def __init__(self, output: Path) -> None:
         self.output, self.path = output, output.with_name(output.name + ".partial")
         self.store, self._manifest = self.path / "store", self.path / "job.json"
+        self.inputs = self.path / "inputs"
 
     def manifest(self) -> dict[str, Any] | None:
         """What the unfinished work is for, if there is any."""
@@ -55,7 +57,7 @@ class Partial:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """The operating system frees the lock when its holder dies, however it dies."""
-        ours = ("lock", "job.json", "work-", "store", "replaced", "._", ".DS_Store", ".nfs")
+        ours = ("lock", "job.json", "work-", "inputs", "store", "replaced", "._", ".DS_Store", ".nfs")
         if self.path.exists() and not (
             self.path.is_dir() and all(child.name.startswith(ours) for child in self.path.iterdir())
         ):
@@ -77,7 +79,7 @@ class Partial:
             spent = not self.store.exists()
             if spent:
                 with suppress(OSError):
-                    self._clear()
+                    self._clear("lock")
                     (self.path / "lock").unlink()
             lock.release()
             if spent:
@@ -85,16 +87,16 @@ class Partial:
                     (self.path / "lock").unlink(missing_ok=True)  # Windows cannot delete it while it is held
                     self.path.rmdir()
 
-    def _clear(self) -> None:
+    def _clear(self, *kept: str) -> None:
         self._manifest.unlink(missing_ok=True)
         for child in self.path.iterdir():
-            if child.name != "lock":
+            if child.name not in kept:
                 remove(child)
 
     def begin(self, settings: dict[str, Any], stamps: dict[str, list[int]], work: str | None) -> Path:
         """Record the job, and return its work folder. Without `work`, what was here is discarded."""
         if work is None:
-            self._clear()
+            self._clear("lock", "inputs")
             work = f"work-{uuid.uuid4().hex[:8]}"
         (self.path / work).mkdir(exist_ok=True)
         with replacing(self._manifest) as temporary:

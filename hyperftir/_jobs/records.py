@@ -1,14 +1,15 @@
 """The file that marks a tile as done. It is written after the tile's shard, and holds the tile's maps."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._io.atomic import replacing
-from hyperftir._io.measurement import Place
+from hyperftir._model.grid import Place
+from hyperftir._system.atomic import replacing
 
 
 class Record(NamedTuple):
@@ -17,6 +18,7 @@ class Record(NamedTuple):
     shard_bytes: int = 0
     map_bytes: int = 0
     damage: str = ""
+    findings: Mapping[str, Any] = {}
 
 
 def _path(work: Path, place: Place) -> Path:

@@ -1,27 +1,29 @@
 """Running a Job to a finished store, from wherever an earlier run stopped."""
 
-import math
 import shutil
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial as bind
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, spans
+from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, byte_size, log
-from hyperftir._io.atomic import writing
-from hyperftir._io.measurement import Fault, Place, Status, report_faults, stamp
-from hyperftir._io.shard import shard_path
-from hyperftir._io.sources import visible_images
-from hyperftir._jobs.drift import comment_on_zpd
 from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.job import Job
 from hyperftir._jobs.partial import Partial, changed_inputs, check_output, differences
 from hyperftir._jobs.records import Record, read_maps, read_record
-from hyperftir._jobs.tasks import TileTask
-
-Progress = Callable[[int, int], None]
+from hyperftir._jobs.tasks import Stage, TileTask
+from hyperftir._model.grid import Place
+from hyperftir._model.labels import Status
+from hyperftir._model.source import Fault, PixelMap, report_faults
+from hyperftir._progress import progress_of
+from hyperftir._store.shard import shard_path
+from hyperftir._system.atomic import writing
+from hyperftir._system.paths import stamp
 
 
 class Outcome(NamedTuple):
@@ -42,78 +44,93 @@ def check_space(output: Path, needed: int) -> None:
         )
 
 
-def finished_tiles(job: Job, output: Path) -> set[Place]:
+def finished_tiles(job: Job, output: Path) -> dict[Place, Record]:
     """The tiles that an earlier run left whole."""
     partial = Partial(output)
     manifest = partial.manifest()
-    if manifest is None:
-        return set()
-
-    def is_whole(place: Place) -> bool:
+    whole = {}
+    for place in job.source.tiles if manifest else ():
+        assert manifest is not None
         record = read_record(partial.path / manifest["work"], place)
-        shard = shard_path(partial.store, job.variable, *place)
-        return record is not None and shard.is_file() and shard.stat().st_size == record.shard_bytes
+        shard = shard_path(partial.store, job.labels.variable, place)
+        if record is not None and shard.is_file() and shard.stat().st_size == record.shard_bytes:
+            whole[place] = record
+    return whole
 
-    return set(filter(is_whole, job.measurement.tiles))
 
-
-def run_job(
-    job: Job,
-    output: Path,
-    executor: Executor,
-    *,
-    strict: bool,
-    overwrite: bool,
-    progress: Progress | None = None,
-) -> Outcome:
-    measurement, partial = job.measurement, Partial(output)
-    report_faults(measurement.path, measurement.fault_messages, strict=strict)
+def run_job(job: Job, output: Path, executor: Executor, *, strict: bool, overwrite: bool) -> Outcome:
+    source, partial, content = job.source, Partial(output), job.labels.content
+    report_faults(source.path, source.fault_messages, strict=strict)
     with writing(output, " Finished tiles are kept."):
         if not partial.path.exists():
-            check_output(output, job.content, job.inputs, overwrite)
-        treatment, attrs = job.settle(executor)
+            check_output(output, content, job.inputs, overwrite)
+        executor.call(_check_visible, source.path)
+        job = replace(job, steps=tuple(step.settle(executor) for step in job.steps))
         with partial.locked():
-            check_output(output, job.content, job.inputs, overwrite)
-            stamps = _stamps(job)
+            check_output(output, content, job.inputs, overwrite)
+            started = [step.start(partial.inputs) for step in job.steps]
+            attrs = dict(job.labels.attrs)
+            files = [*(tile.path for tile in source.tiles.values()), *(path for step in started for path in step.files)]
+            stamps = _stamps(files)
             earlier_work = _continuation(job, partial, attrs, stamps, overwrite)
-            done = finished_tiles(job, output) if earlier_work else set()
-            left = {place: tile for place, tile in measurement.tiles.items() if place not in done}
-            check_space(output, job.least_bytes(len(left)))
+            done = finished_tiles(job, output) if earlier_work else {}
+            resumed = len(done)
+            check_space(output, job.least_bytes(len(source.tiles) - resumed))
             work = partial.begin(attrs, stamps, earlier_work)
-            for row in {place[0] for place in left}:
-                shard_path(partial.store, job.variable, row, 0).parent.mkdir(parents=True, exist_ok=True)
-            resumed, total, damaged = len(done), len(measurement.tiles), dict[Place, Fault]()
-            if resumed:
-                log.info("Resuming: %d of %d tiles are already done.", resumed, total)
-
-            def on_done(place: Place, record: Record) -> None:
-                if record.damage:
-                    report_faults(measurement.path, [record.damage], strict=strict)
-                    damaged[place] = Fault(Status.DAMAGED, record.damage)
-                else:
-                    done.add(place)
-                if progress:
-                    progress(len(done) + len(damaged), total)
-
-            if progress:
-                progress(resumed, total)
-            if left:
-                executor.run(TileTask(treatment, job.variable, job.layout, partial.store, work), left, on_done)
-            if not done:
-                raise HyperftirError(f"{measurement.path}: no tile could be read. Copy the files again.")
-            if changed := changed_inputs(stamps, _stamps(job)):
+            stages = tuple(
+                Stage(step.function, len(labels.axis), labels.dtype)
+                for step, labels in zip(started, job.stages, strict=True)
+            )
+            task = TileTask(source.labels.dtype, stages, job.maps, job.labels.variable, job.layout, partial.store, work)
+            faults = {**source.faults, **_run_tiles(job, task, executor, done, strict)}
+            if changed := changed_inputs(stamps, _stamps(files)):
                 raise HyperftirError(f"{partial.path}: {changed}. Add --overwrite to start again.")
-            faults = {**measurement.faults, **damaged}
-            _describe(job, partial.store, attrs, faults, treatment.maps, work)
-            check_output(output, job.content, job.inputs, overwrite)
+            for step in job.steps:
+                step.review({place: done[place].findings for place in sorted(done)})
+            _describe(job, partial.store, faults, work)
+            check_output(output, content, job.inputs, overwrite)
             partial.publish()
     return Outcome(resumed, len(faults))
 
 
-def _stamps(job: Job) -> dict[str, list[int]]:
+def _check_visible(source: Path) -> None:
+    if not source.exists():
+        raise HyperftirError(
+            f"{source}: the workers cannot see it. Put inputs and output on a file system that they share."
+        )
+
+
+def _run_tiles(
+    job: Job, task: TileTask, executor: Executor, done: dict[Place, Record], strict: bool
+) -> dict[Place, Fault]:
+    """Add to `done`, and return the tiles that turned out to be damaged."""
+    source, damaged = job.source, dict[Place, Fault]()
+    left = {place: tile for place, tile in source.tiles.items() if place not in done}
+    for row in {place[0] for place in left}:
+        shard_path(task.store, task.variable, (row, 0)).parent.mkdir(parents=True, exist_ok=True)
+    if done:
+        log.info("Resuming: %d of %d tiles are already done.", len(done), len(source.tiles))
+    with progress_of(source.path.name) as progress:
+
+        def on_done(place: Place, record: Record) -> None:
+            if record.damage:
+                report_faults(source.path, [record.damage], strict=strict)
+                damaged[place] = Fault(Status.DAMAGED, record.damage)
+            else:
+                done[place] = record
+            progress(len(done) + len(damaged), len(source.tiles))
+
+        progress(len(done), len(source.tiles))
+        if left:
+            executor.run(task, left, on_done)
+    if not done:
+        raise HyperftirError(f"{source.path}: no tile could be read. Copy the files again.")
+    return damaged
+
+
+def _stamps(files: list[Path]) -> dict[str, list[int]]:
     """The header's content is among the settings, so only the data files need stamps."""
-    tiles = [*job.measurement.tiles.values(), *([job.background.tile] if job.background else [])]
-    return {str(tile.path): stamp(tile.path) for tile in tiles if tile.path.exists()}
+    return {str(path): stamp(path) for path in dict.fromkeys(files) if path.exists()}
 
 
 def _continuation(
@@ -126,7 +143,7 @@ def _continuation(
     work = partial.path / manifest["work"]
     if not any(path.suffix != ".partial" for path in work.glob("*")):
         return None
-    for place, tile in job.measurement.tiles.items():
+    for place, tile in job.source.tiles.items():
         name = str(tile.path)
         if manifest["stamps"].get(name) != stamps.get(name) and (record := read_record(work, place)) and record.damage:
             manifest["stamps"].pop(name, None)  # a damaged tile has been copied again
@@ -140,53 +157,30 @@ def _continuation(
     return None if cause else work.name
 
 
-def _describe(
-    job: Job,
-    store: Path,
-    attrs: dict[str, Any],
-    faults: dict[Place, Fault],
-    maps: tuple[str, ...],
-    work: Path,
-) -> None:
+def _describe(job: Job, store: Path, faults: Mapping[Place, Fault], work: Path) -> None:
     """Write everything but the cube's shards."""
-    from hyperftir._io.store_writing import StoreWriter
+    from hyperftir._store.writing import StoreWriter
 
-    acquisition = job.measurement.acquisition
-    writer = StoreWriter(store, acquisition, attrs)
-    writer.cube(job.variable, job.layout, *job.axis)
+    writer = StoreWriter(store, job.labels, job.source.grid)
+    writer.cube(job.layout)
     writer.tile_status(faults)
-    writer.visible(visible_images(job.measurement))
-    if job.recipe:
-        arrays = [writer.map(name) for name in maps]
-        down, across = (chunk // side for chunk, side in zip(arrays[0].chunks, acquisition.tile_shape, strict=True))
-        centres: list[float] = []
-        for rows in spans(0, acquisition.tiles_down, down):
-            for columns in spans(0, acquisition.tiles_across, across):
-                block = _map_block(job, work, faults, rows, columns, len(maps), centres)
-                top, left = (span.start for span in acquisition.region(rows.start, columns.start))
-                for array, values in zip(arrays, block, strict=True):
-                    array[top : top + values.shape[0], left : left + values.shape[1]] = values
-        comment_on_zpd(job.measurement.path, job.recipe, np.array(centres))
+    writer.visible(job.source.visible())
+    made = {name: PixelMap("float32", bind(_recorded_map, job, work, faults, name)) for name in job.maps}
+    for name, values in {**job.source.maps, **made}.items():
+        writer.map(name, values)
     writer.consolidate()
 
 
-def _map_block(
-    job: Job,
-    work: Path,
-    faults: dict[Place, Fault],
-    rows: slice,
-    columns: slice,
-    count: int,
-    centres: list[float],
-) -> Array:
-    """The maps of a block of tiles. Each tile's median ZPD is added to `centres`."""
-    acquisition = job.measurement.acquisition
-    grid = rows.stop - rows.start, columns.stop - columns.start
-    block = np.full((count, grid[0] * acquisition.tile_height, grid[1] * acquisition.tile_width), np.nan, np.float32)
-    for row, column in np.ndindex(grid):
-        place = rows.start + row, columns.start + column
+def _recorded_map(job: Job, work: Path, faults: Mapping[Place, Fault], name: str, rows: slice, columns: slice) -> Array:
+    """A block of whole tiles of a map, from the tiles' records."""
+    height, width = job.source.grid.tile_shape
+    down, across = (
+        range(rows.start // height, -(-rows.stop // height)),
+        range(columns.start // width, -(-columns.stop // width)),
+    )
+    block = np.full((len(down), height, len(across), width), np.nan, np.float32)
+    for place in product(down, across):
         if place not in faults:
-            block[:, *acquisition.region(row, column)] = maps = read_maps(work, place, acquisition.tile_shape)
-            found = maps[0][np.isfinite(maps[0])]
-            centres.append(float(np.median(found)) if found.size > maps[0].size // 10 else math.nan)
-    return block
+            maps = read_maps(work, place, (height, width))
+            block[place[0] - down.start, :, place[1] - across.start] = maps[job.maps.index(name)]
+    return block.reshape(len(down) * height, -1)[: rows.stop - rows.start, : columns.stop - columns.start]

@@ -35,6 +35,14 @@ PARAMETERS = {"trapezoidal": (0.5, 1.0), "kaiser": (8.0, 100.0)}
 WINDOWS = ("boxcar", "triangular", *COSINE_SUMS, *POLYNOMIALS, *PARAMETERS)
 
 
+class _Default(str):
+    """A default that can be told from the same word when a caller gives it."""
+
+
+# Spectra that were made already keep their own quantity, unless another is asked for.
+DEFAULT_QUANTITY: str = _Default("absorbance")
+
+
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
@@ -79,7 +87,7 @@ def check_positive(option: str, value: object) -> None:
 class Options:
     """The user's choices. None leaves a choice to the header or the preset."""
 
-    quantity: str = "absorbance"
+    quantity: str = DEFAULT_QUANTITY
     preset: str | None = None
     apodization: str | None = None
     phase: str | None = None
@@ -94,7 +102,17 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         """The options among a function's arguments, which bear the same names."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    @property
+    def transform_flags(self) -> list[str]:
+        """The options that were given and that only interferograms can obey, as the command names them."""
+        return [
+            "--no-ramp" if field.name == "ramp" and not self.ramp else f"--{field.name.replace('_', '-')}"
+            for field in fields(self)
+            if field.name not in ("quantity", "wavenumber_range", "backend")
+            and getattr(self, field.name) != field.default
+        ]
 
     def __post_init__(self) -> None:
         check_choice("--quantity", self.quantity, QUANTITIES)

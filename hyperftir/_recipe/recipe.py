@@ -1,6 +1,5 @@
 """Options and a header, resolved into one frozen and validated Recipe."""
 
-import math
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -8,9 +7,10 @@ import numpy as np
 
 from hyperftir._arrays import Array, next_power_of_two
 from hyperftir._errors import HyperftirError, warn
-from hyperftir._io.acquisition import MAX_POINTS, Acquisition
+from hyperftir._model.acquisition import MAX_POINTS, Acquisition
 from hyperftir._recipe import vendor
-from hyperftir._recipe.options import Options, checked_range, parse_window
+from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.options import Options, parse_window
 
 DEFAULT_WINDOW = "blackman-harris-4"
 # Sides within a tenth of each other make an interferogram double-sided.
@@ -115,10 +115,11 @@ def resolve(
     bounds = options.wavenumber_range
     if bounds is None and acquisition:
         bounds = vendor.vendor_range(acquisition)
-    first_bin, bands = _bins(bounds, fft_length, sampling.step, source)
+    wavenumbers = np.arange(fft_length // 2 + 1) / (fft_length * sampling.step)
+    bins = bands_within(wavenumbers, bounds, source, asked=options.wavenumber_range is not None)
     _warn_of_idle_options(options, phase)
     return Recipe(
-        quantity=options.quantity,
+        quantity=str(options.quantity),
         preset=preset,
         apodization=name if parameter is None else f"{name}:{parameter:g}",
         phase=phase,
@@ -132,8 +133,8 @@ def resolve(
         double_sided=double_sided,
         phase_half_width=_phase_half_width(options.phase_resolution, usable, double_sided, sampling, source),
         fft_length=fft_length,
-        first_bin=first_bin,
-        bands=bands,
+        first_bin=bins.start,
+        bands=bins.stop - bins.start,
     )
 
 
@@ -178,24 +179,6 @@ def _phase_half_width(
             f"{1 / (2 * sampling.step):.4g} cm-1, as the double-sided stretch has {usable} samples a side."
         )
     return round(half_width)
-
-
-def _bins(bounds: tuple[float, float] | None, fft_length: int, step: float, source: str) -> tuple[int, int]:
-    """The first bin within the bounds, and how many there are."""
-    last_bin = fft_length // 2
-    if bounds is None:
-        return 0, last_bin + 1
-    low, high = checked_range(bounds)
-    spacing = 1 / (fft_length * step)
-    # The slack keeps a band whose wavenumber was rounded on its way here.
-    first = math.ceil(min(max(low / spacing - 0.01, 0), last_bin + 1))
-    last = math.floor(max(min(high / spacing + 0.01, last_bin), -1))
-    if last < first:
-        raise HyperftirError(
-            f"{source}: no band lies between {low:g} and {high:g} cm-1. The spectrum runs from 0 to "
-            f"{last_bin * spacing:.1f} cm-1 in steps of {spacing:.4g}. Choose another --range."
-        )
-    return first, last - first + 1
 
 
 def _warn_of_idle_options(options: Options, phase: str) -> None:

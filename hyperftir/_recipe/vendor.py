@@ -4,7 +4,7 @@ import re
 
 from hyperftir._arrays import next_power_of_two
 from hyperftir._errors import HyperftirError
-from hyperftir._io.acquisition import Acquisition
+from hyperftir._model.acquisition import Acquisition
 from hyperftir._recipe.options import PARAMETERS, WINDOWS
 
 

@@ -6,9 +6,10 @@ from html import escape
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cube.reader import Cube
 from hyperftir._errors import listing
-from hyperftir._export.cube import Cube
-from hyperftir._io.measurement import Status
+from hyperftir._model.grid import tile_name
+from hyperftir._model.labels import Status
 from hyperftir._report import pictures
 from hyperftir._report.quality import Quality
 
@@ -45,9 +46,11 @@ def _percentiles(template: str, values: Array, *percents: int) -> str:
 
 
 def quality_figures(cube: Cube, quality: Quality) -> str:
-    aspect, quiet = cube.shape[2] / cube.shape[1], "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
-    status = cube.store.tile_status
-    faulty = [f"{x:04d}_{y:04d} ({Status(status[y, x]).name.lower()})" for y, x in np.argwhere(status)]
+    down, across = cube.pitch or (1, 1)
+    aspect = cube.shape[2] * across / (cube.shape[1] * down)
+    quiet = "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
+    has_borders = not math.isnan(quality.border_step)
+    steps = f" The figure is its RMS step across tile borders. Inside tiles that step is {quality.inner_step:.1e}."
     figures = [
         _figure(
             "Noise",
@@ -57,36 +60,42 @@ def quality_figures(cube: Cube, quality: Quality) -> str:
         ),
         _figure(
             "Seams",
-            "no borders" if math.isnan(quality.border_step) else f"{quality.border_step:.1e}",
+            f"{quality.border_step:.1e}" if has_borders else "no borders" if cube.tile_numbers else "tiles unknown",
             _scaled(quality.baseline, aspect, "cividis"),
-            f"The baseline from {quiet}. The figure is its RMS step across tile borders. "
-            f"Inside tiles that step is {quality.inner_step:.1e}.",
+            f"The baseline from {quiet}.{steps * has_borders}",
         ),
-        _figure(
-            "ZPD",
-            _percentiles("{:+.2f} to {:+.2f}", quality.zpd, 1, 99),
-            _scaled(quality.zpd, aspect, "coolwarm"),
-            "Samples from its nominal place. Under the agilent preset, steps between tiles make seams.",
-        ),
+        _zpd_figure(quality.zpd, aspect) if quality.zpd is not None else "",
         _figure(
             "Dead pixels",
             f"{quality.dead_pixels:,}",
             _flagged(quality.dead, aspect),
             "Red marks where a pixel gave no signal, in the sample or the background.",
         ),
-        _figure(
-            "Missing tiles",
-            f"{len(faulty)} of {status.size}",
-            _flagged(status, aspect),
-            f"No data: {listing(faulty)}." if faulty else "Every tile is complete.",
-        ),
+        _tiles_figure(cube, aspect),
     ]
     return "".join(figures)
 
 
+def _zpd_figure(zpd: Array, aspect: float) -> str:
+    caption = "Samples from its nominal place. Under the agilent preset, steps between tiles make seams."
+    return _figure("ZPD", _percentiles("{:+.2f} to {:+.2f}", zpd, 1, 99), _scaled(zpd, aspect, "coolwarm"), caption)
+
+
+def _tiles_figure(cube: Cube, aspect: float) -> str:
+    if cube.tile_status is None or cube.tile_numbers is None:
+        return ""
+    rows, columns = map(np.unique, cube.tile_numbers)
+    status = cube.tile_status[np.ix_(rows, columns)]
+    faulty = [
+        f"{tile_name((rows[y], columns[x]))} ({Status(status[y, x]).name.lower()})" for y, x in np.argwhere(status)
+    ]
+    caption = f"No data: {listing(faulty)}." if faulty else "Every tile is complete."
+    return _figure("Missing tiles", f"{len(faulty)} of {status.size}", _flagged(status, aspect), caption)
+
+
 def visible_figures(cube: Cube) -> str:
     figures = []
-    for image in cube.store.visible:
+    for image in cube.visible():
         step, aspect = 1 + max(image.rgb.shape) // 1400, image.rgb.shape[1] / image.rgb.shape[0]
         picture = _image(np.ascontiguousarray(image.rgb[::step, ::step]), aspect, _VISIBLE, "smooth")
         title = "Visible overview" if image.name == "visible_overview" else "Visible image"

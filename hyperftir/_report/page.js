@@ -81,8 +81,8 @@ function showSpectra() {
   const [across, down] = [Math.min(binning, width - x), Math.min(binning, height - y)];
   const percent = (part, whole) => `${(100 * part) / whole}%`;
   Object.assign(byId("spot").style, { left: percent(x, width), top: percent(y, height), width: percent(across, width), height: percent(down, height) });
-  const micrometres = (pixels) => Math.round(pixels * data.pixelSize);
-  byId("position").textContent = `x ${micrometres(x + across / 2)} µm, y ${micrometres(y + down / 2)} µm`;
+  const along = (axis, pixels) => `${Math.floor(data.corner[axis] + pixels * data.pixelSize[axis] + (data.unit === "µm" ? 0.5 : 0))} ${data.unit}`;
+  byId("position").textContent = `x ${along(0, x + across / 2)}, y ${along(1, y + down / 2)}`;
   plot(byId("spectrum"), chosenSpectrum());
   plot(byId("mean"), mean, deviation);
 }
@@ -112,7 +112,8 @@ function setUp() {
   // The last row and column of bins may reach past the image's edge.
   canvas.style.width = `${(100 * canvas.width * data.imageBinning) / width}%`;
   canvas.style.height = `${(100 * canvas.height * data.imageBinning) / height}%`;
-  Object.assign(frame.style, { aspectRatio: `${width} / ${height}`, width: `min(100%, ${(520 * width) / height}px)` });
+  const field = data.size.map((pixels, axis) => pixels * data.pixelSize[axis]);
+  Object.assign(frame.style, { aspectRatio: `${field[0]} / ${field[1]}`, width: `min(100%, ${(520 * field[0]) / field[1]}px)` });
   frame.onclick = (event) => {
     const box = frame.getBoundingClientRect();
     const pixel = [((event.clientX - box.left) / box.width) * width, ((event.clientY - box.top) / box.height) * height];
@@ -120,9 +121,9 @@ function setUp() {
     showSpectra();
   };
 
-  const length = roundBelow((width * data.pixelSize) / 3);
-  byId("scale-bar").style.width = `${(100 * length) / (width * data.pixelSize)}%`;
-  byId("scale-bar").firstChild.textContent = length >= 1000 ? `${short(length / 1000)} mm` : `${short(length)} µm`;
+  const length = roundBelow(field[0] / 3);
+  byId("scale-bar").style.width = `${(100 * length) / field[0]}%`;
+  byId("scale-bar").firstChild.textContent = length >= 1000 && data.unit === "µm" ? `${short(length / 1000)} mm` : `${short(length)} ${data.unit}`;
   const stops = data.palette.filter((_, i) => i % 15 === 0).map((colour) => `rgb(${colour})`);
   document.querySelector("#colour-bar i").style.background = `linear-gradient(90deg, ${stops})`;
 
@@ -134,7 +135,7 @@ function setUp() {
   const square = (side) => (side > 1 ? `the mean of ${side} × ${side} pixels` : "one pixel");
   byId("image-note").textContent =
     `A preview of ${data.images.length} bands. Each point is ${square(data.imageBinning)}, and grey has no data. Click for a spectrum.`;
-  byId("spectrum-note").textContent = `From a reduced cube: ${square(data.spectraBinning)}. The store holds every pixel in full.`;
+  byId("spectrum-note").textContent = `From a reduced cube: ${square(data.spectraBinning)}. The cube itself holds every pixel in full.`;
   window.addEventListener("resize", showSpectra);
   showImage(state.image);
 }

@@ -9,33 +9,36 @@ from typing import Any
 
 import numpy as np
 
-from hyperftir._export.cube import Cube
-from hyperftir._export.formats import check_target
-from hyperftir._io.atomic import replacing, writing
-from hyperftir._io.sources import PathLike, absolute
-from hyperftir._io.store_reading import SpectraStore
-from hyperftir._io.summary import describe_store
+from hyperftir._cube.reader import Cube, CubeLike
+from hyperftir._errors import UsageError
+from hyperftir._export.formats import check_target, real_cube
+from hyperftir._model.summary import describe_image
 from hyperftir._report import pictures
 from hyperftir._report.figures import quality_figures, visible_figures
 from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra
+from hyperftir._system.atomic import replacing, writing
+from hyperftir._system.paths import PathLike, absolute
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
 _BAND_IMAGES = 4_200_000
 _MARK = '<meta name="generator" content="hyperftir">'
 
 
-def report(store: PathLike, output: PathLike | None = None, *, overwrite: bool = False) -> Path:
-    """Write one HTML page that shows a store, works offline, and is small enough to mail.
+def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool = False) -> Path:
+    """Write one HTML page that shows a cube, works offline, and is small enough to mail.
 
-    By default it goes beside the store, as NAME.html. An earlier report is replaced; any other file only
-    with `overwrite`. Returns the page's path.
+    The cube is whatever `export` takes. A store's page goes beside it by default, as NAME.html. An earlier
+    report is replaced; any other file only with `overwrite`. Returns the page's path.
     """
-    source = absolute(store)
-    output = report_path(source) if output is None else absolute(output)
-    cube = Cube(SpectraStore(source))
-    check_target(output, source, overwrite or _is_report(output))
-    page = _page(cube)
+    cube = real_cube(store)
+    if output is None:
+        if cube.path is None:
+            raise UsageError("A Dataset or a DataArray has no place for its report. Give the output, NAME.html.")
+        output = report_path(cube.path)
+    output = absolute(output)
+    check_target(output, cube.path, overwrite or _is_report(output))
+    page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
     with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         with replacing(output) as temporary:
@@ -58,25 +61,25 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _page(cube: Cube) -> str:
+def _page(cube: Cube, title: str) -> str:
     sample = sample_spectra(cube)
     quality = assess(cube, sample)
     reduction = reduce_cube(cube, sample)
-    acquisition, (bands, height, width) = cube.store.acquisition, cube.shape
     facts = [
-        f"{width} × {height} pixels of {cube.pixel_size:g} µm",
-        f"{acquisition.tiles_across} × {acquisition.tiles_down} tiles",
-        f"{bands} bands, {cube.wavenumbers[0]:.0f}–{cube.wavenumbers[-1]:.0f} cm⁻¹",
-        f"acquired {acquisition.acquired[:10]}" if acquisition.acquired else "",
+        describe_image(cube.shape[1:], cube.pitch).replace(" x ", " × "),
+        "{1} × {0} tiles".format(*(len(np.unique(along)) for along in cube.tile_numbers)) if cube.tile_numbers else "",
+        f"{cube.shape[0]} bands, {cube.wavenumbers[0]:.0f}–{cube.wavenumbers[-1]:.0f} cm⁻¹",
+        "the vendor's spectra" if cube.labels.attrs.get("spectra_made_by") == "vendor" else "",
+        f"acquired {cube.acquisition.acquired[:10]}" if cube.acquisition and cube.acquisition.acquired else "",
     ]
     return Template(_asset("page.html")).substitute(
         mark=_MARK,
-        title=escape(cube.store.path.name.removesuffix(".zarr")),
+        title=escape(title),
         facts="".join(f"<li>{escape(fact)}</li>" for fact in facts if fact),
         quality=quality_figures(cube, quality),
         visible=visible_figures(cube),
-        recipe=_rows(describe_store(cube.store.path)),
-        settings=_rows(_vendor_settings(acquisition.vendor_settings)),
+        recipe=_rows(cube.describe()),
+        settings=_rows(_vendor_settings(cube)),
         style=_asset("page.css"),
         script=_asset("page.js"),
         data=json.dumps(_viewer_data(cube, reduction), allow_nan=False).replace("<", "\\u003c"),
@@ -94,11 +97,13 @@ def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
     )
     with np.errstate(invalid="ignore"):
         codes = np.where(known, np.rint(65534 * np.nan_to_num((spectra - low) / (high - low))), 65535)
-    mean = reduction.statistics.mean
+    mean, pitch = reduction.statistics.mean, cube.pitch or (1, 1)
     return {
         "quantity": cube.variable.replace("_", " "),
         "size": [cube.shape[2], cube.shape[1]],
-        "pixelSize": cube.pixel_size,
+        "unit": "µm" if cube.pitch else "pixels",
+        "pixelSize": pitch[::-1],
+        "corner": [cube.x[0] - pitch[1] / 2, cube.y[0] - pitch[0] / 2] if cube.pitch else [0, 0],
         "palette": pictures.palette("viridis").tolist(),
         "noData": pictures.NO_DATA,
         "imageSize": images.shape[:0:-1],
@@ -123,9 +128,14 @@ def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
     }
 
 
-def _vendor_settings(text: str) -> dict[str, str]:
-    steps = [step for method in json.loads(text).values() for step in method.items()]
-    return {f"{name}: {key}": value for name, settings in steps for key, value in settings.items() if value.strip()}
+def _vendor_settings(cube: Cube) -> dict[str, str]:
+    try:
+        steps = [
+            step for method in json.loads(cube.labels.attrs["vendor_settings"]).values() for step in method.items()
+        ]
+        return {f"{name}: {key}": value for name, settings in steps for key, value in settings.items() if value.strip()}
+    except (KeyError, AttributeError, TypeError, ValueError):  # absent, or changed by the user
+        return {}
 
 
 def _rows(table: dict[str, str]) -> str:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyperftir._arrays import Array
-from hyperftir._export.cube import Cube
-from hyperftir._report.reduction import Binned, binning_for
+from hyperftir._arrays import Array, patches
+from hyperftir._cube.reader import Cube
+from hyperftir._model.labels import has_data
+from hyperftir._report.reduction import Binned, binning_for, runs
 
 _QUIET_WIDTH = 100.0  # cm-1
 
@@ -20,7 +21,7 @@ class Quality:
     noise: Array
     baseline: Array
     dead: Array
-    zpd: Array
+    zpd: Array | None
     dead_pixels: int
     border_step: float
     inner_step: float
@@ -28,18 +29,22 @@ class Quality:
 
 def _quiet_bands(cube: Cube, sample: Array) -> slice:
     """The stretch in which the pixels differ least: where the sample does not absorb and the source is bright."""
-    spacing = np.ptp(cube.wavenumbers) / max(1, cube.shape[0] - 1) or 1.0
-    count = int(min(cube.shape[0], max(5, _QUIET_WIDTH / spacing), 128))
+    spacing = float(np.median(np.diff(cube.wavenumbers))) if cube.shape[0] > 1 else 0
+    count = int(min(cube.shape[0], max(5, _QUIET_WIDTH / (spacing or 1)), 128))
     spread = sample.std(axis=1, dtype=np.float64)
     if cube.variable == "single_beam":
         spread /= np.abs(sample.mean(axis=1)) + 1e-30
-    first = int(np.convolve(spread, np.ones(count), "valid").argmin())
+    # A stretch with masked bands, or across a gap in the axis, is a last resort.
+    widths = cube.wavenumbers[count - 1 :] - cube.wavenumbers[: cube.shape[0] - count + 1]
+    totals = np.convolve(spread, np.ones(count), "valid")
+    first = int(np.lexsort((totals, widths > 1.5 * count * spacing, np.isnan(totals)))[0])
     return slice(first, first + count)
 
 
 def _step(a: Array, b: Array) -> float:
     """The typical difference between two neighbouring lines. The median is blind to the sample's own edges."""
-    difference = (a - b)[np.isfinite(a - b)]
+    known = np.isfinite(a) & np.isfinite(b)
+    difference = a[known] - b[known]
     return abs(float(np.median(difference))) if difference.size else math.nan
 
 
@@ -48,42 +53,53 @@ def _rms(steps: list[float]) -> float:
     return float(np.sqrt(np.mean(known**2))) if known.size else math.nan
 
 
-def assess(cube: Cube, sample: Array) -> Quality:
-    bands = _quiet_bands(cube, sample)
-    quiet = Cube(cube.store, (cube.wavenumbers[bands.start], cube.wavenumbers[bands.stop - 1]))
-    count, (height, width) = quiet.shape[0], cube.store.acquisition.tile_shape
-    tilt = np.linspace(-1, 1, count, dtype=np.float32)[:, None, None]
-    maps = Binned(4, cube.shape[1:], binning_for(cube.shape[1:]))
-    dead_pixels, border_steps, inner_steps = 0, [], []
-    # A tile's last column and last row, until its neighbours have been seen
-    edges: dict[tuple[int, int, int], Array] = {}
-    for (_, rows, columns), block in quiet.blocks(depth=count):
-        baseline = block.mean(axis=0)
-        block -= baseline
-        block -= tilt * ((block * tilt).sum(axis=0) / np.square(tilt).sum())
-        noise = np.sqrt(np.square(block).sum(axis=0) / (count - 2)) if count > 2 else np.full_like(baseline, np.nan)
-        dead = np.isnan(baseline).astype(np.float32)
-        for i, j in np.ndindex(baseline.shape[0] // height, baseline.shape[1] // width):
-            row, column, pixels = (
-                rows.start // height + i,
-                columns.start // width + j,
-                cube.store.acquisition.region(i, j),
-            )
-            if cube.store.tile_status[row, column]:
-                dead[pixels] = np.nan
-                continue
-            for axis, lines in enumerate((baseline[pixels], baseline[pixels].T)):
-                earlier = edges.pop((axis, row, column), None)
-                border_steps += [] if earlier is None else [_step(lines[0], earlier)]
-                inner_steps += [_step(lines[len(lines) // 2], lines[len(lines) // 2 - 1])] if len(lines) > 1 else []
-                edges[axis, row + 1 - axis, column + axis] = lines[-1].copy()
-        dead_pixels += int(np.nansum(dead, dtype=np.float64))
-        maps.add(
-            slice(None),
-            rows,
-            columns,
-            np.stack([noise, baseline, dead, cube.store.group["zpd"][rows, columns]]),
+class _Steps:
+    """The steps between neighbouring lines along one axis: across each tile border, and in each tile's middle."""
+
+    def __init__(self, tiles: Array, length: int) -> None:
+        spans = runs(tiles)
+        self._borders = [span.start for span in spans[1:]]
+        self._middles = [(span.start + span.stop) // 2 for span in spans if span.stop - span.start > 1]
+        wanted = {line - before for line in self._borders + self._middles for before in (0, 1)}
+        self._lines = {line: np.full(length, np.nan, np.float32) for line in wanted}
+
+    def add(self, lines: slice, along: slice, values: Array) -> None:
+        for line in self._lines.keys() & range(lines.start, lines.stop):
+            self._lines[line][along] = values[line - lines.start]
+
+    def measure(self, tiles_along: Array) -> tuple[list[float], ...]:
+        return tuple(
+            [_step(self._lines[at][span], self._lines[at - 1][span]) for at in lines for span in runs(tiles_along)]
+            for lines in (self._borders, self._middles)
         )
+
+
+def assess(cube: Cube, sample: Array) -> Quality:
+    quiet = cube.part((_quiet_bands(cube, sample), slice(None), slice(None)))
+    count, height, width = quiet.shape
+    down, across = cube.tile_numbers or (np.zeros(height, np.intp), np.zeros(width, np.intp))
+    tilt = (quiet.wavenumbers - quiet.wavenumbers.mean()).astype(np.float32)[:, None, None]
+    maps, dead_pixels = Binned(4, (height, width), binning_for((height, width))), 0
+    between_rows, between_columns = _Steps(down, width), _Steps(across, height)
+    for (_, rows, columns), block in quiet.blocks(whole_spectra=True):
+        with np.errstate(all="ignore"):
+            baseline = block.mean(axis=0)
+            rest = block - baseline
+            rest -= tilt * ((rest * tilt).sum(axis=0) / np.square(tilt).sum())
+            noise = np.sqrt(np.square(rest).sum(axis=0) / (count - 2 if count > 2 else np.nan))
+        dead = np.isnan(baseline).astype(np.float32)
+        if cube.tile_status is not None:
+            dead[~has_data(cube.tile_status[np.ix_(down[rows], across[columns])])] = np.nan
+        dead_pixels += int(np.nansum(dead, dtype=np.float64))
+        between_rows.add(rows, columns, baseline)
+        between_columns.add(columns, rows, baseline.T)
+        maps.add(slice(0, 3), rows, columns, np.stack([noise, baseline, dead]))
+    shifts = cube.maps.get("zpd")
+    for rows, columns in patches((height, width), 2**22):
+        if shifts:
+            maps.add(slice(3, 4), rows, columns, shifts.read(rows, columns)[None])
     noise, baseline, dead, zpd = maps.mean
+    steps = zip(between_rows.measure(across), between_columns.measure(down), strict=True)
+    border, inner = (_rms(first + second) for first, second in steps)
     limits = float(quiet.wavenumbers[0]), float(quiet.wavenumbers[-1])
-    return Quality(limits, noise, baseline, dead, zpd, dead_pixels, _rms(border_steps), _rms(inner_steps))
+    return Quality(limits, noise, baseline, dead, zpd if shifts else None, dead_pixels, border, inner)

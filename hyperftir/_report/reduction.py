@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._export.cube import BandStatistics, Cube
+from hyperftir._cube.reader import Cube
+from hyperftir._cube.statistics import BandStatistics
+from hyperftir._model.labels import has_data
 
 MOST_IMAGES = 128
 _IMAGE_PIXELS = 384**2
@@ -57,20 +60,29 @@ class Reduction:
     statistics: BandStatistics
 
 
+def runs(numbers: Array) -> list[slice]:
+    """The stretches over which the numbers stay the same."""
+    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
 def sample_spectra(cube: Cube) -> Array:
-    """(bands, pixels): one row from each of a few tiles, spread over the mosaic."""
-    acquisition = cube.store.acquisition
-    places = np.argwhere(cube.store.tile_status == 0)
+    """(bands, pixels): one row from each of a few tiles, spread over the mosaic. A band with no data is NaN."""
+    down, across = cube.tile_numbers or (np.arange(len(cube.y)) // 128, np.arange(len(cube.x)) // 128)
+    tiles, status = list(product(runs(down), runs(across))), cube.tile_status
+    if status is not None:
+        tiles = [(ys, xs) for ys, xs in tiles if has_data(status[down[ys.start], across[xs.start]])] or tiles
     rows = []
-    for number, index in enumerate(np.linspace(0, len(places) - 1, 12).round().astype(int)):
-        ys, xs = acquisition.region(*places[index].tolist())
-        y = ys.start + (5 * number + 3) * acquisition.tile_height // 12 % acquisition.tile_height
-        rows.append(
-            cube[slice(None), slice(y, y + 1), xs][:, 0, :: 1 + acquisition.tile_width * cube.shape[0] // 2**19]
-        )
+    for number, index in enumerate(np.linspace(0, len(tiles) - 1, 12).round().astype(int)):
+        ys, xs = tiles[index]
+        height, width = ys.stop - ys.start, xs.stop - xs.start
+        y = ys.start + (5 * number + 3) * height // 12 % height
+        rows.append(cube[slice(None), slice(y, y + 1), xs][:, 0, :: 1 + width * cube.shape[0] // 2**19])
     spectra = np.concatenate(rows, axis=1)
-    spectra = spectra[:, np.isfinite(spectra).any(axis=0)]
-    return np.nan_to_num(spectra) if spectra.size else np.zeros((cube.shape[0], 1), np.float32)
+    known = np.isfinite(spectra)
+    if not known.any():
+        return np.zeros((cube.shape[0], 1), np.float32)
+    return np.where(known.any(axis=1, keepdims=True), np.where(known, spectra, 0), np.nan)[:, known.any(axis=0)]
 
 
 def _image_bands(cube: Cube, sample: Array) -> Array:
@@ -80,7 +92,7 @@ def _image_bands(cube: Cube, sample: Array) -> Array:
     if cube.shape[0] <= MOST_IMAGES:
         return np.arange(cube.shape[0])
     sign = -1 if cube.variable in ("transmittance", "single_beam") else 1
-    peaks, found = find_peaks(sign * sample.mean(axis=1), prominence=0)
+    peaks, found = find_peaks(sign * np.nan_to_num(sample.mean(axis=1)), prominence=0)
     strongest = peaks[np.argsort(found["prominences"])[::-1][:24]]
     return np.union1d(strongest, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - 24).round().astype(int))
 

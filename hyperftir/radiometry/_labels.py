@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError
-from hyperftir._io.labels import ATTRS
+from hyperftir._model.labels import ATTRS
 
 Field = xr.DataArray | float
 RADIANCE_UNITS = "W / (cm2 sr cm-1)"

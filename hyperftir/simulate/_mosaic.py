@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyperftir._agilent import writer as agilent
 from hyperftir._arrays import Array, next_power_of_two, spans
 from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._io.acquisition import MAX_TILES
-from hyperftir._io.atomic import writing
-from hyperftir._io.sources import PathLike, absolute
+from hyperftir._model.acquisition import MAX_TILES
+from hyperftir._system.atomic import writing
+from hyperftir._system.paths import PathLike, absolute
 from hyperftir.radiometry import (
     cloud_transmittance,
     deresolve,
@@ -21,7 +22,6 @@ from hyperftir.radiometry import (
     single_beam_from_radiance,
 )
 from hyperftir.radiometry._labels import as_wavenumber, labelled
-from hyperftir.simulate import _agilent_writer as agilent
 from hyperftir.simulate import _tissue
 from hyperftir.simulate._interferogram import interferogram_from_spectrum
 

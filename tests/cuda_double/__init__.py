@@ -49,7 +49,7 @@ def _module(name, members):
 
 
 def _forget_choices():
-    selection.obstacle.cache_clear()
+    selection.why_unavailable.cache_clear()
     selection._best.cache_clear()
 
 

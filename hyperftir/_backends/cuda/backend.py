@@ -7,8 +7,8 @@ from itertools import cycle
 
 import numpy as np
 
-from hyperftir._arrays import Array, patches
-from hyperftir._backends.blocks import Reference, Spectra, check_shapes, is_on_device
+from hyperftir._arrays import Array, is_on_device, patches
+from hyperftir._backends.blocks import Reference, Spectra, check_shapes
 from hyperftir._backends.cuda.devices import Device, borrowed
 from hyperftir._backends.cuda.launch import bytes_per_pixel, transform_batch
 from hyperftir._errors import HyperftirError

@@ -1,0 +1,1 @@
+"""The Resolutions Pro format, read and written. docs/agilent-format.md describes it."""

@@ -1,0 +1,149 @@
+"""An Agilent measurement as a source: its interferograms, or the spectra that the vendor made of them."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+
+from hyperftir._agilent.files import Folder, fold, measurement_name
+from hyperftir._agilent.header import read_header
+from hyperftir._agilent.tiles import AgilentTile, StitchedTile, disagreement
+from hyperftir._agilent.visible import read_visible
+from hyperftir._errors import HyperftirError, listing
+from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.labels import Labels, Status, labels_of
+from hyperftir._model.source import Fault, Source, Tile
+
+_VARIABLES = {"absorbance": "absorbance", "transmittance": "transmittance", "response": "single_beam"}
+Survey = tuple[dict[Place, Tile], dict[Place, Fault]]
+
+
+def vendor_labels(acquisition: Acquisition, source: Path) -> Labels:
+    variable = _VARIABLES.get(acquisition.vendor_quantity.lower(), "spectrum")
+    labels = labels_of(acquisition, source, variable, acquisition.vendor_wavenumbers)
+    made = {
+        "spectra_made_by": "vendor",
+        "quantity": variable.replace("_", "-"),
+        "first_bin": acquisition.vendor_first_bin,
+        "bands": acquisition.vendor_bands,
+    }
+    # The vendor's scale for other quantities (a fraction or a percentage) is unknown, so no unit is claimed.
+    own = {} if variable in ("absorbance", "single_beam") else {variable: {"long_name": acquisition.vendor_quantity}}
+    return replace(labels, attrs={**labels.attrs, **made}, own_attrs=own)
+
+
+class Measurement:
+    """A header and the files beside it."""
+
+    def __init__(self, header: Path) -> None:
+        self.header, self.acquisition = header, read_header(header).acquisition
+        self._folder, self._is_mosaic = Folder(header.parent), header.suffix.lower() == ".dmt"
+        self._raw, self._finished = (".drd", ".dmd") if self._is_mosaic else (".seq", ".dat")
+
+    @property
+    def has_interferograms(self) -> bool:
+        return bool(self._files(self._raw))
+
+    @property
+    def has_spectra(self) -> bool:
+        return bool(self.acquisition.vendor_bands and (self._files(self._finished) or self._stitched_files))
+
+    def interferograms(self) -> Source:
+        if not self.has_interferograms:
+            stem = fold(self.header.stem)
+            names = [path.name for path in self._folder.ending_in("") if fold(measurement_name(path)) == stem]
+            way_out = " `hyperftir convert` and hyperftir.open_vendor_spectra read its spectra." * self.has_spectra
+            raise HyperftirError(
+                f"{self.header}: the interferograms ({self._raw}) were not saved, or were not copied. "
+                f"What is there: {listing(names)}. Resolutions Pro keeps them only if the method says so.{way_out}"
+            )
+        if not self.acquisition.points:
+            raise HyperftirError(
+                f"{self.header}: describes no interferogram. Copy the original header from the instrument's PC."
+            )
+        labels = labels_of(self.acquisition, self.header, "interferogram", self.acquisition.opd)
+        return self._source(labels, *self._survey(self._raw, self.acquisition.points))
+
+    def spectra(self) -> Source:
+        """From the tiles, and for any that are lost, from the stitched copy of the whole mosaic."""
+        if not self.has_spectra:
+            raise HyperftirError(
+                f"{self.header}: the vendor's spectra ({self._finished}) are not beside it. "
+                "Copy them from the instrument's PC."
+            )
+        bands = self.acquisition.vendor_bands
+        tiles, faults = self._survey(self._finished, bands)
+        for path in self._stitched_files if faults else []:
+            whole = AgilentTile(path, (bands, *self.acquisition.image_shape), interferograms=False)
+            try:
+                _check_stitched(whole)
+            except HyperftirError:
+                if not tiles and path == self._stitched_files[-1]:
+                    raise
+            else:
+                tiles |= {place: StitchedTile(whole, place, (bands, *self.acquisition.tile_shape)) for place in faults}
+                faults = {}
+        return self._source(vendor_labels(self.acquisition, self.header), dict(sorted(tiles.items())), faults)
+
+    def _source(self, labels: Labels, tiles: dict[Place, Tile], faults: dict[Place, Fault]) -> Source:
+        if not tiles:
+            causes = listing([fault.message for fault in faults.values()])
+            raise HyperftirError(f"{self.header}: no tile is complete: {causes}. Copy the files again.")
+        return Source(self.header, labels, self.acquisition.grid, tiles, faults, partial(read_visible, self.header))
+
+    @cached_property
+    def _stitched_files(self) -> list[Path]:
+        """A mosaic's NAME.dat is a second copy of its NAME.dms, unless it is a single tile's of the same name."""
+        stem = self.header.stem
+        suffixes = (".dms",) if self._folder.all_named(f"{stem}.bsp") else (".dms", ".dat")
+        return [path for suffix in suffixes if self._is_mosaic and (path := self._folder.find(stem + suffix))]
+
+    def _files(self, suffix: str) -> dict[Place, Path]:
+        if self._is_mosaic:
+            return self._folder.tiles(self.header.stem, suffix)
+        single = self._folder.find(self.header.stem + suffix)
+        return {(0, 0): single} if single else {}
+
+    def _survey(self, suffix: str, depth: int) -> Survey:
+        """Sort the tiles into complete and faulty by their sizes. Each preamble is checked when it is read."""
+        files, (down, across) = self._files(suffix), self.acquisition.grid.shape
+        beyond = [path.name for (row, column), path in files.items() if row >= down or column >= across]
+        if beyond:
+            raise HyperftirError(
+                f"{self.header}: describes {across} x {down} tiles, which leaves no place for {listing(beyond)}. "
+                "Move those files away if they are from another scan, or copy the header again."
+            )
+        name, shape = measurement_name(next(iter(files.values()), self.header)), (depth, *self.acquisition.tile_shape)
+        tiles: dict[Place, Tile] = {}
+        faults: dict[Place, Fault] = {}
+        for place in self.acquisition.grid.places:
+            path = files.get(place)
+            try:
+                size = path.stat().st_size if path else None
+            except FileNotFoundError:  # a link that leads nowhere
+                size = None
+            if path is None or size is None:
+                missing = path.name if path else f"{name}_{tile_name(place)}{suffix}"
+                faults[place] = Fault(Status.MISSING, f"{missing} is missing")
+                continue
+            tile = AgilentTile(path, shape, suffix == self._raw)
+            if size != tile.size or not tiles:
+                tile.check_preamble()
+            if size > tile.size:
+                raise disagreement(path, f"is {size} bytes long, not {tile.size}", shape)
+            if size < tile.size:
+                faults[place] = Fault(Status.CUT, f"{path.name} is cut short ({size} of {tile.size} bytes)")
+            else:
+                tiles[place] = tile
+        return tiles, faults
+
+
+def _check_stitched(whole: AgilentTile) -> None:
+    """It is stored band after band, so a cut one has lost part of every spectrum."""
+    size = whole.path.stat().st_size
+    if not whole.check_preamble():
+        raise HyperftirError(f"{whole.path}: is not an Agilent data file. Copy it again.")
+    if size > whole.size:
+        raise disagreement(whole.path, f"is {size} bytes long, not {whole.size}", whole.shape)
+    if size < whole.size:
+        raise HyperftirError(f"{whole.path}: is cut short ({size} of {whole.size} bytes). Copy it again.")

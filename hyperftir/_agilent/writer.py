@@ -1,0 +1,133 @@
+"""Writing headers and data files in the Resolutions Pro format."""
+
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hyperftir._agilent.container import Group
+from hyperftir._agilent.ole import compound_file
+from hyperftir._agilent.tiles import MAGIC, PREAMBLE_BYTES
+from hyperftir._arrays import Array, next_power_of_two
+
+LASER_WAVENUMBER, SAMPLING = 15798.0039, 4
+OPD_STEP = SAMPLING / (2 * LASER_WAVENUMBER)
+DETECTOR_PITCH = 5.5
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`grid` is (down, across), and None for a single tile."""
+
+    points: int
+    zpd_index: int
+    side: int
+    binning: int
+    grid: tuple[int, int] | None
+    wavenumber_range: tuple[float, float]
+
+
+def _int(*values: int) -> list[bytes]:
+    return [struct.pack("<i", value) for value in values]
+
+
+def _text(text: str) -> list[bytes]:
+    encoded = text.encode("cp1252", errors="replace")
+    return [*_int(len(encoded)), encoded]
+
+
+def _string(data: bytes) -> bytes:
+    return struct.pack("<I", len(data)) + data
+
+
+def serialized(group: Group) -> bytes:
+    parts = [struct.pack("<I", len(group))]
+    for name, body in group.items():
+        parts.append(_string(name.encode()))
+        if isinstance(body, dict):
+            parts += [*_int(0), serialized(body)]
+        else:
+            parts += [*_int(1, len(body)), *map(_string, body)]
+    return b"".join(parts)
+
+
+def _method(steps: dict[str, dict[str, object]]) -> Group:
+    blobs = _int(len(steps), -1, 0, len(steps))
+    for number, (name, settings) in enumerate(steps.items()):
+        blobs += [*_text(f"STEP{number}"), *_int(0, 1), *_text(name), *_int(0, len(settings))]
+        for key, value in settings.items():
+            blobs += [*_text(key), *_int(1, 2, 4, len(str(value))), *_text(str(value))]
+    return {"Method": {"2.00": blobs}}
+
+
+def _series(step: float, first: int, count: int, x_label: str, y_label: str) -> Group:
+    return {
+        "Data": {"1.00": [struct.pack("<d", step), *_int(first, count), bytes(8 * count)]},
+        "Parms": {"1.00": [*_int(20300, 20312), *_text(x_label), *_text(y_label), *_int(20402, 20502, 20602)]},
+    }
+
+
+def header_group(geometry: Geometry, background: str | None) -> Group:
+    step = 1 / (next_power_of_two(geometry.points) * OPD_STEP)
+    low, high = sorted(geometry.wavenumber_range)
+    first, last = int(np.ceil(low / step)), min(int(high / step), next_power_of_two(geometry.points) // 2)
+    settings: dict[str, object] = {
+        "Time Stamp": "Wednesday, January 01, 2020 12:00:00",
+        "User Stamp": "simulated by hyperftir",
+        "Effective Laser Wavenumber": LASER_WAVENUMBER,
+        "Resolution": max(1, round(0.9 / ((geometry.points - geometry.zpd_index) * OPD_STEP))),
+        "Symmetry": "ASYM",
+        "Under Sampling Ratio": SAMPLING,
+        "Scans": 1,
+        "OpticsMode": "Transmission",
+        "FPA Size X": geometry.side * geometry.binning,
+        "FPA Size Y": geometry.side * geometry.binning,
+        "PixelAggregationSize": geometry.binning,
+        "MosaicScan": "Yes" if geometry.grid else "No",
+    }
+    if geometry.grid:
+        settings |= {"MosaicExtentX": geometry.grid[1], "MosaicExtentY": geometry.grid[0]}
+    history: dict[str, dict[str, object]] = {
+        "Average Subtract": {"Mean": ""},
+        "Compute": {
+            "Zero Filling Factor": "Auto",
+            "Phase Correction": "Auto",
+            "Apodization Type": "Blackman Harris 4 Term",
+        },
+        "Truncate": {"Region": f"{high:g}, {low:g} Wavenumber"},
+    }
+    if background:
+        history["Ratio"] = {"To": "Absorbance", "Background Filename": f"D:\\simulated\\{background}.dat"}
+    properties: dict[str, tuple[int, Group]] = {
+        "Created": (11, _method({"Rapid Stingray": settings})),
+        "History": (6, _method(history)),
+        "Visible Pixel Size": (0, {"1.00": [struct.pack("<d", 0.5)]}),
+        "FPA Pixel Size": (0, {"1.00": [struct.pack("<d", DETECTOR_PITCH)]}),
+        "Time": (2, {"1.00": [struct.pack("<q", 1577880000)]}),
+        "Interferogram": (
+            7,
+            _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts"),
+        ),
+        # Keeps the stream out of the mini stream, however few the points
+        "Notes": (1, {"1.00": _text(" " * 2048)}),
+    }
+    return {
+        **_series(step, first, last - first + 1, "Wavenumber", "Absorbance" if background else "Response"),
+        "Properties": {name: {"PropType": _int(kind), **body} for name, (kind, body) in properties.items()},
+    }
+
+
+def write_header(path: Path, group: Group) -> None:
+    path.write_bytes(compound_file(serialized(group)))
+
+
+def write_tile(path: Path, tile: Array, geometry: Geometry) -> None:
+    """`tile` is (points, rows, columns), top row first."""
+    preamble = bytearray(PREAMBLE_BYTES)
+    down, across = geometry.grid or (1, 1)
+    struct.pack_into("<4s5xI11xHH", preamble, 0, MAGIC, tile.shape[0], tile.shape[2], tile.shape[1])
+    struct.pack_into("<7s26x3I", preamble, 129, b"3.4.0.0", across, down, geometry.binning)
+    with path.open("wb") as file:
+        file.write(preamble)
+        file.write(np.ascontiguousarray(tile[:, ::-1], "<f4").data)

@@ -1,0 +1,37 @@
+"""From a background's values to the Reference that a backend divides by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._backends.blocks import Reference, row_by_row
+from hyperftir._backends.centreburst import burst_of_block
+from hyperftir._backends.selection import transform
+from hyperftir._recipe.options import RATIOS
+from hyperftir._recipe.plan import background_plan, plan_for
+from hyperftir._recipe.recipe import Recipe
+
+
+def as_float32(block: Array, recipe: Recipe) -> Array:
+    """Wider types lose their offset first, which would otherwise take most of float32's digits."""
+    if block.dtype == np.float32:
+        return block
+    wide, first = block.astype(np.float64), plan_for(recipe).start
+    with np.errstate(all="ignore"):
+        return (wide - wide[first : first + 1]).astype(np.float32)
+
+
+def make_reference(recipe: Recipe, backend: str, role: str, block: Array) -> Reference:
+    """`block` is (points or bands, rows, columns) of interferograms, of a single beam, or of a phase."""
+    if role != "interferogram":
+        return Reference(**{role: block.astype(np.float32)})
+    block = as_float32(block, recipe)
+    own = replace(recipe, phase="mertz") if recipe.phase == "stored" else recipe
+    plan = background_plan(own)
+    spectra = transform(backend, plan, block, Reference(), row_by_row)
+    beam = spectra.values if recipe.quantity in RATIOS else None
+    reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst))
+    if recipe.phase == "stored":
+        reference.phase = transform("numpy", background_plan(own, "phase"), block, Reference()).values
+    return reference

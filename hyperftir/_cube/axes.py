@@ -1,0 +1,80 @@
+"""What a user's dataset holds: which variable is the cube, and what its coordinates mean."""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array
+from hyperftir._errors import HyperftirError, listing, warn
+from hyperftir._model.labels import CUBES
+
+DIMS = ("wavenumber", "y", "x")
+_PER_CENTIMETRE = ("cm-1", "cm^-1", "cm**-1", "cm⁻¹", "1/cm", "cm^{-1}", "")
+_MICROMETRES = {"": 1.0, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer", "micrometre"), 1.0)
+# Names that our formats use for something else
+_TAKEN = (*DIMS, "map_x", "map_y", "interferogram", "tile_status")
+
+
+class Axis(NamedTuple):
+    """Ascending `values`, and where each is in the dataset. Unless `physical`, y and x are not in µm."""
+
+    values: Array
+    positions: Array
+    physical: bool
+
+    def part(self, span: slice) -> "Axis":
+        return Axis(self.values[span], self.positions[span], self.physical)
+
+
+def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
+    """The variable with the most of (wavenumber, y, x), and of several such the one that we would have named."""
+    ranks = {key: sum(dim in array.dims for dim in DIMS) for key, array in dataset.data_vars.items()}
+    along = [key for key, array in dataset.data_vars.items() if "wavenumber" in array.dims] or list(ranks)
+    candidates = [key for key in along if ranks[key] == max(ranks[key] for key in along)]
+    chosen = [key for key in candidates if key in CUBES] or candidates
+    if len(chosen) != 1:
+        found = f"several cubes ({listing(chosen)})" if chosen else "no variable"
+        raise HyperftirError(f"{name}: holds {found}. Pass the one that you want as a DataArray.")
+    array = dataset[chosen[0]]
+    if extra := [dim for dim, size in array.sizes.items() if dim not in DIMS and size != 1]:
+        raise HyperftirError(
+            f"{name}: has the dimensions {array.dims}, and a cube has {DIMS}. "
+            f"Rename {listing(extra)}, or select one place along it."
+        )
+    if array.dtype.kind not in "fiubc" or not array.size:
+        cause = f"holds {array.dtype}, not numbers" if array.size else f"is empty, with the sizes {dict(array.sizes)}"
+        raise HyperftirError(f"{name}: {cause}. Check how it was made or sliced.")
+    others = [key for key in candidates if key != chosen[0]]
+    if others and "wavenumber" in array.dims:
+        warn(f"{name}: {chosen[0]} is taken, and {listing(others)} left out. To take another, pass it as a DataArray.")
+    return chosen[0]
+
+
+def plain_name(variable: Hashable) -> str:
+    """A name that MATLAB, netCDF, ENVI and a spreadsheet all take as nothing but a name."""
+    text = re.sub(r"[^A-Za-z0-9]+", "_", str(variable)).strip("_")[:48]
+    if not text or text == "xarray_dataarray_variable":
+        return "spectrum"
+    return text if text[0].isalpha() and text not in _TAKEN else f"cube_{text}"
+
+
+def axis_of(array: xr.DataArray, dim: str, name: str) -> Axis:
+    """A dimension that was selected away counts as one of length 1."""
+    size = array.sizes.get(dim, 1)
+    if dim not in array.coords:
+        if dim == "wavenumber":
+            raise HyperftirError(f"{name}: has no wavenumber coordinate. Assign one, in cm-1.")
+        return Axis(np.arange(size) + 0.5, np.arange(size), physical=False)
+    coordinate = array.coords[dim]
+    if coordinate.dims not in ((dim,), ()) or coordinate.dtype.kind not in "fiu" or not np.isfinite(coordinate).all():
+        raise HyperftirError(f"{name}: its {dim} coordinate is not one finite number for each {dim}. Assign it again.")
+    values, unit = np.atleast_1d(np.asarray(coordinate, np.float64)), str(coordinate.attrs.get("units", "")).strip()
+    if dim == "wavenumber" and unit.replace(" ", "").lower() not in _PER_CENTIMETRE:
+        raise HyperftirError(f"{name}: its wavenumbers are in {unit!r}. Give them in cm-1.")
+    scale = 1.0 if dim == "wavenumber" else _MICROMETRES.get(unit)
+    order = np.argsort(values, kind="stable")
+    return Axis(values[order] * (scale or 1), order, physical=scale is not None)

@@ -1,0 +1,107 @@
+"""`open_spectra`: any Zarr store of spectra as a lazy dataset."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from hyperftir._arrays import Array
+from hyperftir._cube.chunking import EvenlyChunked
+from hyperftir._errors import HyperftirError
+from hyperftir._model.labels import INTERFEROGRAMS, inherited_attrs
+from hyperftir._store.metadata import check_format, is_zarr, original_cube, store_content
+from hyperftir._store.reading import Store, StoredCube
+from hyperftir._system.paths import PathLike, absolute, stamp
+
+_USUAL_TILE = 128
+
+
+def open_spectra(path: PathLike) -> xr.Dataset:
+    """Open a store of spectra lazily, with one tile, and all of its bands, in each Dask chunk.
+
+    Unlike the result of `xarray.open_zarr`, it can be sliced and saved again with ``to_zarr``, and a damaged
+    tile is an error and not NaN.
+
+    Parameters
+    ----------
+    path
+        A store that `convert` made, or any Zarr store of spectra along `wavenumber`.
+    """
+    from dask.base import tokenize
+
+    path = absolute(path)
+    dataset = open_unchunked(path)
+    sides = dict(zip("yx", tile_shape(dataset), strict=True))
+    # Dask takes two arrays of one name to be the same, so the name changes when the store is replaced.
+    token = tokenize(str(path), stamp(path / "zarr.json" if (path / "zarr.json").exists() else path))
+    dataset = dataset.drop_encoding()
+    for name, array in dataset.data_vars.items():
+        chunks = {dim: sides.get(str(dim), -1) for dim in array.dims}
+        lazy = array.variable.chunk(chunks, name=f"{name}-{token}")
+        dataset[name] = EvenlyChunked(lazy.dims, lazy.data, lazy.attrs) if lazy.ndim else array.variable
+    return dataset
+
+
+def open_unchunked(path: Path) -> xr.Dataset:
+    """The store without Dask: indexing an array reads just that part."""
+    if not is_zarr(path):
+        cause = "not a finished hyperftir store, nor any other Zarr store" if path.exists() else "does not exist"
+        raise HyperftirError(f"{path}: {cause}. Give a store that `hyperftir convert` has completed.")
+    check_format(path)
+    if store_content(path) == INTERFEROGRAMS:
+        raise HyperftirError(f"{path}: holds interferograms, not spectra. Run `hyperftir convert` on it first.")
+    store = Store(path) if original_cube(path) else None
+    if store:
+        store.check_whole()
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
+            dataset: xr.Dataset = xr.open_zarr(path, chunks=None)
+    except Exception as error:  # Zarr and xarray raise many kinds
+        raise HyperftirError(f"{path}: xarray cannot open it ({error}). Copy it again, or save it again.") from error
+    if "wavenumber" not in dataset.coords:
+        raise HyperftirError(f"{path}: has no wavenumber coordinate, so it holds no spectra. Check the path.")
+    if store:
+        cube, stored = store.cube, dataset[store.cube.variable].variable
+        chunks = dict(zip(stored.dims, (cube.layout.planes, *cube.grid.tile_shape), strict=True))
+        attrs = inherited_attrs(cube.variable, dataset.attrs) | stored.attrs
+        encoding = {"preferred_chunks": chunks, "shards": cube.layout.shard}
+        dataset[cube.variable] = xr.Variable(stored.dims, indexing.LazilyIndexedArray(_Shards(cube)), attrs, encoding)
+    return dataset
+
+
+def tile_shape(dataset: xr.Dataset) -> tuple[int, int]:
+    """A store's shards, or else as many of its chunks as make about the usual tile."""
+    cubes = [array for array in dataset.data_vars.values() if "wavenumber" in array.dims]
+    encoding = cubes[0].encoding if cubes else {}
+
+    def side(dim: str) -> int:
+        chunk = int(encoding.get("preferred_chunks", {}).get(dim, _USUAL_TILE))
+        if encoding.get("shards") and dim in cubes[0].dims and encoding["shards"][cubes[0].dims.index(dim)] == chunk:
+            return chunk
+        wanted = chunk * max(1, _USUAL_TILE // chunk) if chunk <= 2 * _USUAL_TILE else _USUAL_TILE
+        return max(1, min(wanted, dataset.sizes.get(dim, 1)))
+
+    return side("y"), side("x")
+
+
+class _Shards(BackendArray):
+    """Reads through our own reader, which is quicker than Zarr's and names a damaged tile."""
+
+    def __init__(self, cube: StoredCube) -> None:
+        self.cube, self.shape, self.dtype = cube, cube.shape, np.dtype(cube.layout.dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        wanted = [range(size)[index] for size, index in zip(self.shape, key, strict=True)]
+        bounds = [
+            slice(at, at + 1) if isinstance(at, int) else slice(at.start, max(at.start, at.stop)) for at in wanted
+        ]
+        steps = tuple(0 if isinstance(at, int) else slice(None, None, at.step) for at in wanted)
+        return np.asarray(self.cube.read(*bounds)[steps])

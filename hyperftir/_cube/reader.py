@@ -1,0 +1,269 @@
+"""Any labelled cube, read a block at a time. Exports, the report and `info` all read through this."""
+
+import json
+import math
+import operator
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array, even_step, on_host
+from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, plain_name
+from hyperftir._cube.opening import open_unchunked
+from hyperftir._errors import HyperftirError
+from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
+from hyperftir._model.source import PixelMap, VisibleImage
+from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
+from hyperftir._recipe.bands import bands_within
+from hyperftir._system.paths import PathLike, absolute
+
+Index = tuple[slice, slice, slice]
+Region = tuple[int, int, int, int]
+CubeLike = PathLike | xr.Dataset | xr.DataArray
+_BLOCK_VALUES = 2**23
+# For an array in memory, which has no chunks of its own
+_CHUNK = {"wavenumber": 32, "y": 128, "x": 128}
+
+
+def open_cube(given: CubeLike) -> "Cube":
+    path = None
+    if isinstance(given, xr.DataArray):
+        own = {key: value for key, value in given.attrs.items() if key not in ("long_name", "units")}
+        key = given.name if given.name not in (None, *given.coords, *given.dims) else "spectrum"
+        dataset = given.to_dataset(name=key).assign_attrs(own)
+    elif isinstance(given, xr.Dataset):
+        dataset = given
+    elif isinstance(given, str) or hasattr(given, "__fspath__"):
+        path = absolute(given)
+        dataset = open_unchunked(path)
+    else:
+        raise HyperftirError(f"A cube is a Dataset, a DataArray or the path of a store, not {type(given).__name__}.")
+    name = str(path or "The cube")
+    key = cube_variable(dataset, name)
+    return Cube(dataset, key, path, tuple(axis_of(dataset[key], dim, name) for dim in DIMS))
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """Seen as (wavenumber, y, x) with each ascending, whatever the dataset's own order. `path` is its store."""
+
+    dataset: xr.Dataset
+    key: Hashable
+    path: Path | None
+    axes: tuple[Axis, ...]
+
+    @property
+    def name(self) -> str:
+        return str(self.path or "The cube")
+
+    @property
+    def variable(self) -> str:
+        return plain_name(self.key)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = self.dataset.variables[self.key].dtype
+        return dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.wavenumbers), len(self.y), len(self.x)
+
+    @property
+    def wavenumbers(self) -> Array:
+        return self.axes[0].values
+
+    @property
+    def y(self) -> Array:
+        return self.axes[1].values
+
+    @property
+    def x(self) -> Array:
+        return self.axes[2].values
+
+    @cached_property
+    def labels(self) -> Labels:
+        """With attributes that are only numbers and text, and that are true of these bands."""
+        attrs = attrs_for_bands(_plain_attrs(self.dataset.attrs), self.wavenumbers)
+        names: dict[Hashable, str] = {self.key: self.variable, **{key: plain_name(key) for key in self._map_keys}}
+        own = {name: _plain_attrs(self.dataset.variables[key].attrs) for key, name in names.items()}
+        own[self.variable] = {key: value for key, value in own[self.variable].items() if key not in self.dataset.attrs}
+        own |= {dim: {"long_name": dim} for dim, axis in zip(DIMS, self.axes, strict=True) if not axis.physical}
+        own = {name: found or ATTRS.get(name, {}) for name, found in own.items()}
+        dtype = "complex64" if self.dtype.kind == "c" else "float32"
+        return Labels(self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own)
+
+    @cached_property
+    def acquisition(self) -> Acquisition | None:
+        return Acquisition.from_attrs(self.dataset.attrs)
+
+    @cached_property
+    def pitch(self) -> tuple[float, float] | None:
+        """The µm between rows and between columns. None if the pixels are uneven, or have no known size."""
+        stated = self.acquisition.pixel_size if self.acquisition else None
+        # Read from the coordinates, since binning and slicing leave the attribute as it was
+        found = [even_step(axis.values) for axis in self.axes[1:]]
+        for number, axis in enumerate(self.axes[1:]):
+            if len(axis.values) == 1:
+                found[number] = found[1 - number] or stated
+        down, across = (
+            step and (stated if stated and math.isclose(step, stated) else float(f"{step:.12g}")) for step in found
+        )
+        return (down, across) if down and across and all(axis.physical for axis in self.axes) else None
+
+    @cached_property
+    def tile_numbers(self) -> tuple[Array, Array] | None:
+        """The instrument's tile for each row and for each column, where the coordinates still tell."""
+        if not (self.acquisition and all(axis.physical for axis in self.axes)):
+            return None
+        grid, pixel = self.acquisition.grid, self.acquisition.pixel_size
+        rows, columns = (
+            np.floor(axis.values / (side * pixel)).astype(np.intp)
+            for axis, side in zip(self.axes[1:], grid.tile_shape, strict=True)
+        )
+        inside = min(rows[0], columns[0]) >= 0 and rows[-1] < grid.shape[0] and columns[-1] < grid.shape[1]
+        return (rows, columns) if inside else None
+
+    @cached_property
+    def tile_status(self) -> Array | None:
+        """The state of the instrument's tiles, if the cube has it and `tile_numbers` index it."""
+        status = self.dataset.variables.get("tile_status")
+        if status is None or not (self.tile_numbers and self.acquisition) or set(status.dims) != {"tile_y", "tile_x"}:
+            return None
+        values = status.compute().transpose("tile_y", "tile_x").values
+        usable = values.shape == self.acquisition.grid.shape and np.isin(values, list(Status)).all()
+        return values.astype(np.uint8) if usable else None
+
+    @cached_property
+    def _map_keys(self) -> list[Hashable]:
+        image = {dim for dim in DIMS[1:] if dim in self.dataset.variables[self.key].dims}
+        return [
+            key
+            for key, array in self.dataset.data_vars.items()
+            if plain_name(key) != self.variable and set(array.dims) == image and array.dtype.kind in "fiub"
+        ]
+
+    @property
+    def maps(self) -> dict[str, PixelMap]:
+        """The dataset's other variables on (y, x), such as `zpd`."""
+        kinds = {key: self.dataset.variables[key].dtype.name.replace("bool", "uint8") for key in self._map_keys}
+        return {plain_name(key): PixelMap(kind, partial(self._read_map, key, kind)) for key, kind in kinds.items()}
+
+    def visible(self) -> list[VisibleImage]:
+        images = []
+        for name in VISIBLE_IMAGES:
+            dims = f"{name}_y", f"{name}_x", "rgb"
+            if name in self.dataset and set(self.dataset[name].dims) == set(dims) and self.dataset[name].size:
+                image = self.dataset[name].compute().transpose(*dims)
+                rgb = np.nan_to_num(image.values).clip(0, 255).astype(np.uint8)
+                images.append(VisibleImage(name, rgb, image[dims[0]].values, image[dims[1]].values))
+        return images
+
+    def describe(self) -> dict[str, str]:
+        attrs = self.labels.attrs
+        image = {"Image": describe_image(self.shape[1:], self.pitch)}
+        return describe_acquisition(attrs) | image | describe_spectra(attrs, self.wavenumbers) | describe_origin(attrs)
+
+    def cut(self, wavenumber_range: tuple[float, float] | None = None, region: Region | None = None) -> "Cube":
+        """`region` is (x, y, width, height) in pixels."""
+        _, rows, columns = self.shape
+        x, y, width, height = map(operator.index, (0, 0, columns, rows) if region is None else region)
+        if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
+            raise HyperftirError(
+                f"{self.name}: {width} x {height} pixels from x={x}, y={y} do not lie within its {columns} x {rows}. "
+                "Count pixels from 0 at the top left."
+            )
+        bands = bands_within(self.wavenumbers, wavenumber_range, self.name)
+        return self.part((bands, slice(y, y + height), slice(x, x + width)))
+
+    def part(self, index: Index) -> "Cube":
+        return replace(self, axes=tuple(axis.part(span) for axis, span in zip(self.axes, index, strict=True)))
+
+    def __getitem__(self, index: Index) -> Array:
+        return self.read(index, self.labels.dtype)
+
+    def read(self, index: Index, dtype: str) -> Array:
+        """The result may be a view of the user's own array, so it must not be written to."""
+        try:
+            with np.errstate(over="raise"):
+                return self._read(self.key, index).astype(dtype, copy=False)
+        except FloatingPointError:
+            raise HyperftirError(f"{self.name}: has values too large for {dtype}. Scale them down first.") from None
+
+    def _read_map(self, key: Hashable, dtype: str, rows: slice, columns: slice) -> Array:
+        return np.asarray(self._read(key, (slice(0, 1), rows, columns))[0], dtype)
+
+    def _read(self, key: Hashable, index: Index) -> Array:
+        variable = self.dataset.variables[key]
+        wanted = {dim: _indexer(axis.positions[span]) for dim, axis, span in zip(DIMS, self.axes, index, strict=True)}
+        part = variable.isel({dim: wanted.get(str(dim), 0) for dim in variable.dims})
+        try:
+            values = on_host(part.compute().data)
+        except (ValueError, RuntimeError) as error:
+            if self.path is None or isinstance(error, HyperftirError):
+                raise
+            raise HyperftirError(f"{self.path}: a chunk is damaged ({error}). Copy the store again.") from error
+        # Turned only now, since xarray would index a lazily transposed array point by point
+        return np.asarray(xr.Variable(part.dims, values).set_dims(DIMS).data)
+
+    def blocks(self, *, whole_spectra: bool = False, dtype: str | None = None) -> Iterator[tuple[Index, Array]]:
+        """The cube in whole chunks, so that each is read or computed once, and in whole rows where those fit."""
+        edges = [self._chunk_edges(dim, axis) for dim, axis in zip(DIMS, self.axes, strict=True)]
+        if whole_spectra:
+            edges[0] = [0, self.shape[0]]
+        for number in (2, 1, 0):
+            sizes = [int(np.diff(along).max()) for along in edges]
+            edges[number] = _merged(edges[number], _BLOCK_VALUES * sizes[number] // math.prod(sizes))
+            if len(edges[number]) > 2:
+                break
+        cuts = [[slice(*pair) for pair in pairwise(along)] for along in edges]
+        for bands, rows, columns in product(*cuts):
+            yield (bands, rows, columns), self.read((bands, rows, columns), dtype or self.labels.dtype)
+
+    def _chunk_edges(self, dim: str, axis: Axis) -> list[int]:
+        variable = self.dataset.variables[self.key]
+        if variable.chunks is not None and dim in variable.dims:
+            numbers = np.searchsorted(np.cumsum(variable.chunksizes[dim]), axis.positions, "right")
+        else:
+            numbers = axis.positions // variable.encoding.get("preferred_chunks", {}).get(dim, _CHUNK[dim])
+        return [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+
+
+def _merged(edges: list[int], most: int) -> list[int]:
+    """Drop edges, so long as no span that results is longer than `most`."""
+    kept = [edges[0]]
+    for edge, following in pairwise(edges[1:]):
+        if following - kept[-1] > most:
+            kept.append(edge)
+    return [*kept, edges[-1]]
+
+
+def _indexer(positions: Array) -> slice | Array:
+    """A slice wherever one will do, since it neither copies nor grows a Dask graph."""
+    first, last = int(positions[0]), int(positions[-1])
+    step = 1 if last >= first else -1
+    if not np.array_equal(positions, np.arange(first, last + step, step)):
+        return positions
+    return slice(first, last + step if last + step >= 0 else None, step)
+
+
+def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """As numbers, lists of numbers and text, which both netCDF and JSON hold."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        numbers = value if isinstance(value, list | tuple) and value else [value]
+        if isinstance(value, str) or all(type(item) in (int, float) and abs(item) < 2**63 for item in numbers):
+            return value
+        if isinstance(value, bool):
+            return int(value)
+        return json.dumps(value, default=str, skipkeys=True) if isinstance(value, dict | list | tuple) else str(value)
+
+    return {str(key): plain(value) for key, value in attrs.items() if not str(key).startswith("_")}

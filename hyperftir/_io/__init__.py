@@ -1,1 +1,0 @@
-"""Files: Agilent measurements, text interferograms and our Zarr stores."""

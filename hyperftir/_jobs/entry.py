@@ -1,0 +1,91 @@
+"""One measurement on its way from a request to a store, and its row in the table."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from hyperftir._errors import HyperftirError, log
+from hyperftir._jobs.executors import Executor
+from hyperftir._jobs.job import Job, conversion_job
+from hyperftir._jobs.partial import check_output
+from hyperftir._jobs.request import Request
+from hyperftir._jobs.running import finished_tiles, run_job
+from hyperftir._model.source import report_faults
+from hyperftir._sources.opening import open_source
+
+
+class Row(NamedTuple):
+    """What became of one measurement.
+
+    `result` is "converted", "skipped" or "failed", and in a dry run "planned". `size` is in bytes. There is no
+    `output` for a background, nor for a measurement that could not be opened.
+    """
+
+    measurement: Path
+    output: Path | None
+    size: int | None
+    result: str
+    note: str
+
+
+@dataclass
+class Entry:
+    source: Path
+    output: Path
+    result: str = "planned"
+    note: str = ""
+    job: Job | None = None
+    bytes_left: int = 0
+    report: Path | None = None
+
+    @property
+    def row(self) -> Row:
+        output = self.output if self.job or (self.result == "skipped" and self.output.exists()) else None
+        return Row(self.source, output, self.job.least_bytes() if self.job else None, self.result, self.note)
+
+    def open(self, request: Request) -> Job:
+        source = open_source(self.source, vendor_spectra=request.vendor_spectra)
+        self.source, self.job = source.path, conversion_job(source, request.options, request.background)
+        return self.job
+
+    def plan(self, request: Request) -> None:
+        """Find out whether it can be written, and how much of it is left."""
+        assert self.job is not None
+        source = self.job.source
+        check_output(self.output, self.job.labels.content, self.job.inputs, request.overwrite)
+        if request.strict:
+            report_faults(source.path, source.fault_messages, strict=True)
+        done = len(finished_tiles(self.job, self.output))
+        self.bytes_left = self.job.least_bytes(len(source.tiles) - done)
+        self._remark("", done, len(source.faults))
+
+    def run(self, request: Request, executor: Executor) -> None:
+        assert self.job is not None
+        started = time.monotonic()
+        outcome = run_job(self.job, self.output, executor, strict=request.strict, overwrite=request.overwrite)
+        self.result = "converted"
+        self._remark(f"{time.monotonic() - started:.1f} s", outcome.resumed, outcome.without_data)
+
+    def write_report(self) -> None:
+        from hyperftir._report.page import report, report_path
+
+        if self.result == "converted" or not report_path(self.output).exists():
+            self.report = report(self.output)
+
+    def fail(self, error: Exception) -> None:
+        expected = isinstance(error, HyperftirError | OSError)
+        self.result, self.note = "failed", str(error) if expected else f"unexpected {error!r}"
+        log.error("%s", self.note, exc_info=None if expected else error)
+
+    def _remark(self, seconds: str, resumed: int, without_data: int) -> None:
+        vendors = self.job and self.job.labels.attrs.get("spectra_made_by") == "vendor"
+        counts = {"done before": resumed, "without data": without_data}
+        notes = [f"{count} tile(s) {what}" for what, count in counts.items() if count]
+        self.note = ", ".join(filter(None, [seconds, "the vendor's spectra" if vendors else "", *notes]))
+
+
+def space_needed(entries: list[Entry]) -> int:
+    """A store that replaces another needs its room only until it is complete."""
+    replacing = [entry.bytes_left for entry in entries if entry.output.exists()]
+    return sum(entry.bytes_left for entry in entries) - sum(replacing) + max(replacing, default=0)

@@ -1,0 +1,35 @@
+"""Converting one measurement. Unlike in a batch, a failure is raised."""
+
+from pathlib import Path
+
+from hyperftir._errors import UsageError
+from hyperftir._jobs.entry import Entry
+from hyperftir._jobs.request import Request
+from hyperftir._text.reading import is_text
+
+
+def convert_one(source: Path, output: Path, request: Request) -> Entry:
+    entry = Entry(source, output)
+    if is_text(source):
+        from hyperftir._jobs.single_spectrum import convert_text
+
+        convert_text(source, output, request)
+        entry.result = "converted"
+        return entry
+    check_usage_for_images(output, request)
+    entry.open(request)
+    if request.dry_run:
+        entry.plan(request)
+        return entry
+    with request.executor() as executor:
+        entry.run(request, executor)
+    if request.report:
+        entry.write_report()
+    return entry
+
+
+def check_usage_for_images(output: Path, request: Request) -> None:
+    if request.laser_wavenumber is not None or request.sampling is not None:
+        raise UsageError("--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them.")
+    if output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")):
+        raise UsageError(f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")

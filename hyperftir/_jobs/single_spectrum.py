@@ -1,0 +1,74 @@
+"""Converting one interferogram that was saved as text."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._jobs.partial import check_output
+from hyperftir._jobs.request import Request
+from hyperftir._model.labels import SPECTRA
+from hyperftir._planner.labelled import interferograms_of
+from hyperftir._recipe.options import RATIOS, check_positive
+from hyperftir._store.writing import consolidate
+from hyperftir._system.atomic import refuse_to_replace, replacing, writing
+from hyperftir._system.paths import absolute
+from hyperftir._text.reading import read_text
+from hyperftir._text.writing import write_columns
+from hyperftir._xarray.to_spectra import spectra_from
+
+
+def convert_text(source: Path, output: Path, request: Request) -> None:
+    options, overwrite = request.options, request.overwrite
+    laser_wavenumber, sampling = request.laser_wavenumber, request.sampling
+    for_images = request.dry_run, request.report, request.vendor_spectra, request.workers, request.scheduler
+    if any(for_images) or request.job_queue:
+        raise UsageError(f"{source}: text is converted here, and without --dry-run, --report or --vendor-spectra.")
+    if not isinstance(request.background, str | os.PathLike | None):
+        raise UsageError(f"{source}: text takes a path as its background.")
+    background = None if request.background is None else absolute(request.background)
+    if laser_wavenumber is None or sampling is None:
+        raise UsageError(
+            f"{source}: text does not say how it was sampled. Give --laser-wavenumber (15798 for a HeNe laser) "
+            "and --sampling (1 for every zero crossing, 2 for every second one, ...)."
+        )
+    check_positive("--laser-wavenumber", laser_wavenumber)
+    check_positive("--sampling", sampling)
+    if output.suffix.lower() not in (".csv", ".zarr"):
+        raise UsageError(f"{output}: a single spectrum is written as .csv or .zarr. Change the extension.")
+    if background is None and (options.quantity in RATIOS or options.phase == "stored"):
+        raise HyperftirError(f"{source}: needs a background. Give one with -b, or use --quantity single-beam.")
+    inputs = [source, *([background] if background else [])]
+    if output.suffix.lower() == ".zarr":
+        check_output(output, SPECTRA, inputs, overwrite)
+    elif output.is_dir() or any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
+        raise HyperftirError(f"{output}: is an input or a folder. Choose another output.")
+    else:
+        refuse_to_replace(output, overwrite)
+
+    def opened(path: Path) -> xr.DataArray:
+        signal = read_text(path)
+        opd = np.arange(len(signal)) * sampling / (2 * laser_wavenumber)
+        return xr.DataArray(signal, {"opd": opd}, attrs={"source": str(path)})
+
+    # Text has no header to state the ZPD.
+    options = replace(options, zpd="search") if options.zpd == "header" else options
+    spectra = spectra_from(
+        interferograms_of(opened(source), "sample"), opened(background) if background else None, options
+    )
+    values = next(iter(spectra.values()))
+    if values.isnull().all():
+        raise HyperftirError(f"{source}: it, or its background, is constant and has no spectrum. Check the files.")
+    with writing(output):
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(output) as temporary:
+            if output.suffix.lower() == ".zarr":
+                spectra.to_zarr(temporary, zarr_format=3, consolidated=False)
+                consolidate(temporary)
+            else:
+                parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {}
+                columns = {"wavenumber": spectra.wavenumber, **(parts or {str(values.name): values})}
+                write_columns(temporary, {name: column.values for name, column in columns.items()})

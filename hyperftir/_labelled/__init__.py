@@ -1,1 +1,0 @@
-"""The xarray side: labels and laziness, and no arithmetic."""

@@ -1,0 +1,82 @@
+"""How a measurement was taken, whichever file it is read from."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._model.grid import Grid
+
+# Far above real use (about 16,000 points, 128 pixels a side, 4,000 tiles). Checked before any allocation.
+MAX_POINTS = 2**22
+MAX_TILE_SIDE = 4096
+MAX_TILE_BYTES = 2**34
+MAX_TILES = 250_000
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """The tidy settings. The field names are the attribute names in datasets and stores."""
+
+    points: int
+    zpd_index: int
+    opd_step: float
+    tile_height: int
+    tile_width: int
+    tiles_down: int
+    tiles_across: int
+    binning: int
+    pixel_size: float
+    acquired: str
+    nominal_resolution: str
+    scans: str
+    optics_mode: str
+    background_name: str
+    vendor_quantity: str
+    vendor_apodization: str
+    vendor_phase: str
+    vendor_zero_fill: str
+    vendor_step: float
+    vendor_first_bin: int
+    vendor_bands: int
+    vendor_settings: str
+
+    @property
+    def tile_shape(self) -> tuple[int, int]:
+        return self.tile_height, self.tile_width
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.image_shape, self.tile_shape)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.tiles_down * self.tile_height, self.tiles_across * self.tile_width
+
+    @property
+    def opd(self) -> Array:
+        return (np.arange(self.points) - self.zpd_index) * self.opd_step
+
+    @property
+    def vendor_wavenumbers(self) -> Array:
+        bins = self.vendor_first_bin + np.arange(self.vendor_bands)
+        length = round(1 / (self.vendor_step * self.opd_step)) if self.vendor_bands and self.points else 0
+        # Worked out as ours are, where they agree: xarray drops bands whose last digits differ when it subtracts.
+        if abs(length * self.vendor_step * self.opd_step - 1) < 1e-6:
+            return bins / (length * self.opd_step)
+        return bins * self.vendor_step
+
+    def attrs(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any] | Mapping[Hashable, Any]) -> "Acquisition | None":
+        """None unless the attributes hold every field. Users change attributes, so nothing is taken on trust."""
+        kinds: dict[str, Any] = {field.name: field.type for field in fields(cls)}
+        try:
+            found = cls(**{name: kind(attrs[name]) for name, kind in kinds.items()})
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
+        return found if min(*found.tile_shape, *found.image_shape) > 0 and found.pixel_size > 0 else None

@@ -1,0 +1,117 @@
+"""Names, units and coordinates, the same in a dataset and in a store."""
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._model.acquisition import Acquisition
+from hyperftir._version import __version__
+
+FORMAT_VERSION = 2
+SPECTRA, INTERFEROGRAMS = "spectra", "interferograms"
+CUBES = ("absorbance", "transmittance", "single_beam", "phase")
+MAPS = ("zpd", "centreburst")
+VISIBLE_IMAGES = ("visible", "visible_captured", "visible_overview")
+# Where each pixel is on the detector. Through these a slice of a mosaic still finds its background.
+DETECTOR = {"y": "detector_row", "x": "detector_column"}
+
+
+class Status(enum.IntEnum):
+    """The values of a store's `tile_status`."""
+
+    COMPLETE = 0
+    MISSING = 1
+    CUT = 2
+    DAMAGED = 3
+
+
+def has_data(status: Array) -> Array:
+    return np.asarray(status == Status.COMPLETE)
+
+
+ATTRS: dict[str, dict[str, Any]] = {
+    "interferogram": {"long_name": "interferogram"},
+    "absorbance": {"long_name": "absorbance", "units": "1"},
+    "transmittance": {"long_name": "transmittance", "units": "1"},
+    "single_beam": {"long_name": "single beam", "units": "arbitrary"},
+    "phase": {"long_name": "phase", "units": "rad"},
+    "zpd": {"long_name": "ZPD, from its nominal place", "units": "samples"},
+    "centreburst": {"long_name": "centreburst amplitude", "units": "arbitrary"},
+    "opd": {"long_name": "optical path difference", "units": "cm"},
+    "wavenumber": {"long_name": "wavenumber", "units": "cm-1"},
+    "y": {"long_name": "y, from the top edge", "units": "µm"},
+    "x": {"long_name": "x, from the left edge", "units": "µm"},
+    "tile_status": {
+        "long_name": "state of each tile's file",
+        "flag_values": [int(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    },
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """All of a cube but its values. `axis` is its path differences or its wavenumbers.
+
+    `own_attrs` are those of any array that ATTRS does not describe rightly.
+    """
+
+    variable: str
+    axis: Array
+    y: Array
+    x: Array
+    attrs: Mapping[str, Any]
+    dtype: str = "float32"
+    own_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    @property
+    def content(self) -> str:
+        return INTERFEROGRAMS if self.variable == "interferogram" else SPECTRA
+
+    @property
+    def coords(self) -> dict[str, Array]:
+        return {"opd" if self.content == INTERFEROGRAMS else "wavenumber": self.axis, "y": self.y, "x": self.x}
+
+    def attrs_of(self, name: str) -> dict[str, Any]:
+        return dict(self.own_attrs.get(name, ATTRS.get(name, {})))
+
+
+def identity(content: str) -> dict[str, Any]:
+    """The attributes that mark a dataset or a store as ours."""
+    return {
+        "hyperftir_content": content,
+        "hyperftir_format_version": FORMAT_VERSION,
+        "hyperftir_version": __version__,
+    }
+
+
+def labels_of(acquisition: Acquisition, source: object, variable: str, axis: Array) -> Labels:
+    """The labels of a whole measurement."""
+    y, x = ((np.arange(size) + 0.5) * acquisition.pixel_size for size in acquisition.image_shape)
+    return Labels(variable, axis, y, x, {**acquisition.attrs(), "source": str(source)})
+
+
+def inherited_attrs(variable: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """What the cube's own array repeats of the dataset's attributes.
+
+    A single beam is a background only for the recipe that made it, and must still say so as a DataArray.
+    """
+    return dict(attrs) if variable == "single_beam" else {}
+
+
+def attrs_for_bands(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, Any]:
+    """`first_bin` and `bands` made true of these wavenumbers, or dropped if those are not a run of bins."""
+    if "first_bin" not in attrs:
+        return dict(attrs)
+    try:
+        step = 1 / (attrs["fft_length"] * attrs["opd_step"]) if "fft_length" in attrs else attrs["vendor_step"]
+        first = round(wavenumbers[0] / step)
+        if np.abs(wavenumbers / step - first - np.arange(len(wavenumbers))).max() < 0.01:
+            return {**attrs, "first_bin": first, "bands": len(wavenumbers)}
+    except (KeyError, TypeError, ArithmeticError):
+        pass
+    return {key: value for key, value in attrs.items() if key not in ("first_bin", "bands")}

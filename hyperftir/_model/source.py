@@ -1,0 +1,100 @@
+"""A source: a grid of tiles with labels, whichever files hold it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from hyperftir._arrays import Array
+from hyperftir._errors import HyperftirError, listing, warn
+from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.grid import Grid, Place
+from hyperftir._model.labels import Labels, Status
+
+
+class Fault(NamedTuple):
+    """Why a tile holds no data."""
+
+    status: Status
+    message: str
+
+
+class DamagedTileError(HyperftirError):
+    """A file of the right size that turned out, when it was read, not to hold its tile."""
+
+
+class Tile(Protocol):
+    """Small and picklable: it holds a path, and opens the file in the task that reads it."""
+
+    @property
+    def path(self) -> Path: ...
+
+    @property
+    def shape(self) -> tuple[int, int, int]: ...
+
+    def read(self, buffer: Array | None = None) -> Array:
+        """(points or bands, rows, columns), top row first.
+
+        With a `buffer`, the result is on loan: a view of that or of the file itself, to be read and soon dropped.
+        """
+        ...
+
+
+class PixelMap(NamedTuple):
+    """One number for each pixel, read by rows and columns."""
+
+    dtype: str
+    read: Callable[[slice, slice], Array]
+
+
+@dataclass(frozen=True)
+class VisibleImage:
+    """`rgb` is (rows, columns, 3) uint8, top row first. `y` and `x` are its pixel centres in µm."""
+
+    name: str
+    rgb: Array
+    y: Array
+    x: Array
+
+
+@dataclass(frozen=True)
+class Source:
+    """`path` is the header or the store. Each place of the grid is in `tiles` or in `faults`."""
+
+    path: Path
+    labels: Labels
+    grid: Grid
+    tiles: Mapping[Place, Tile]
+    faults: Mapping[Place, Fault]
+    visible: Callable[[], list[VisibleImage]] = list
+    maps: Mapping[str, PixelMap] = field(default_factory=dict)
+
+    @property
+    def acquisition(self) -> Acquisition:
+        """The settings, which every source but a store of spectra is sure to have."""
+        acquisition = Acquisition.from_attrs(self.labels.attrs)
+        assert acquisition is not None
+        return acquisition
+
+    @property
+    def fault_messages(self) -> list[str]:
+        return [fault.message for fault in self.faults.values()]
+
+    def only(self, place: Place) -> "Source":
+        """One tile as a measurement of its own."""
+        height, width = shape = self.grid.tile_shape
+        attrs = {**self.labels.attrs, "tiles_down": 1, "tiles_across": 1}
+        labels = replace(self.labels, y=self.labels.y[:height], x=self.labels.x[:width], attrs=attrs)
+        return Source(self.path, labels, Grid(shape, shape), {(0, 0): self.tiles[place]}, {})
+
+
+def report_faults(source: Path, messages: list[str], *, strict: bool) -> None:
+    """Warn of tiles that hold no data, or refuse them."""
+    if not messages:
+        return
+    summary = f"{source}: {len(messages)} {'tile has' if len(messages) == 1 else 'tiles have'} no data"
+    if strict:
+        raise HyperftirError(
+            f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to get NaN there."
+        )
+    warn(f"{summary} and will be NaN: {listing(messages)}.")

@@ -1,0 +1,59 @@
+"""Attributes as lines for people to read. A line whose attributes are absent, or were changed, is left out."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from hyperftir._arrays import Array, even_step
+
+_ACQUISITION = {
+    "Source": "{source}",
+    "Acquired": "{acquired}",
+    "Tiles": "{tiles_across} across and {tiles_down} down, each {tile_width} x {tile_height} pixels, "
+    "binned by {binning}",
+    "Interferogram": "{points} points, {opd_step:.6g} cm apart, with the ZPD at {zpd_index}",
+    "Instrument": "{nominal_resolution} cm-1, {scans} scan(s), {optics_mode}",
+}
+_RECIPE = {
+    "Quantity": "{quantity}",
+    "Spectra": "made by the {spectra_made_by}, with {vendor_apodization} and phase correction {vendor_phase}",
+    "Background": "{background}",
+    "Recipe": "preset {preset}, {apodization}, phase {phase}, ramp {ramp}",
+    "Transform": "{double_sided}, {points_before} + 1 + {points_after} points about sample {nominal_zpd:g}, "
+    "zero-filled to {fft_length}",
+    "History": "{history}",
+}
+_ORIGIN = {"Made by": "hyperftir {hyperftir_version}, store format {hyperftir_format_version}"}
+_WORDS = {"ramp": ("off", "on"), "double_sided": ("single-sided", "double-sided")}
+
+
+def _filled(templates: Mapping[str, str], attrs: Mapping[str, Any]) -> dict[str, str]:
+    values = {**attrs, **{key: words[str(attrs[key]) == "1"] for key, words in _WORDS.items() if key in attrs}}
+    if "optics_mode" in attrs:
+        values["optics_mode"] = str(attrs["optics_mode"]).lower()
+    lines = {}
+    for key, template in templates.items():
+        with suppress(KeyError, TypeError, ValueError):
+            lines[key] = "; ".join(template.format_map(values).splitlines())
+    return {key: line for key, line in lines.items() if line}
+
+
+def describe_acquisition(attrs: Mapping[str, Any]) -> dict[str, str]:
+    return _filled(_ACQUISITION, attrs)
+
+
+def describe_image(shape: tuple[int, ...], pitch: tuple[float, float] | None) -> str:
+    size = "" if pitch is None else " of " + " x ".join(dict.fromkeys(f"{side:g}" for side in pitch[::-1])) + " µm"
+    return f"{shape[1]} x {shape[0]} pixels{size}"
+
+
+def describe_spectra(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, str]:
+    step = even_step(wavenumbers)
+    spacing = f", {step:.4g} apart" if step else ", unevenly spaced" if len(wavenumbers) > 1 else ""
+    bands = f"{len(wavenumbers)} from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1{spacing}"
+    return {"Bands": bands} | _filled(_RECIPE, attrs)
+
+
+def describe_origin(attrs: Mapping[str, Any]) -> dict[str, str]:
+    backend = f", {attrs['backend']} backend" if "backend" in attrs else ""
+    return {key: line + backend for key, line in _filled(_ORIGIN, attrs).items()}

@@ -1,0 +1,1 @@
+"""The one place where a sample, a background and options become a conversion."""

@@ -1,0 +1,108 @@
+"""`plan_conversion`: a sample, a background and options settled once, for `convert` and `to_spectra` alike."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._backends.centreburst import burst_energy
+from hyperftir._errors import HyperftirError, warn
+from hyperftir._model.labels import SPECTRA, identity
+from hyperftir._planner.background import GivenBackground, open_background
+from hyperftir._planner.matching import check_geometry, check_single_beam, matching_bands
+from hyperftir._planner.operand import Operand
+from hyperftir._recipe.options import RATIOS, Options
+from hyperftir._recipe.recipe import Recipe, resolve
+
+if TYPE_CHECKING:
+    from hyperftir._planner.alignment import Aligned
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Something that the sample is set against. Its `role` is `interferogram`, `single_beam` or `phase`.
+
+    Spectra have the `bands` to take. It is `aligned` with the sample, unless both are files, where it is one tile.
+    """
+
+    role: str
+    operand: Operand
+    bands: Array | None
+    aligned: "Aligned | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    """All that decides the numbers. `backend` is the one that was asked for, until the caller settles it."""
+
+    recipe: Recipe
+    backend: str
+    background: Part | None
+    stored_phase: Part | None
+
+    def attrs(self) -> dict[str, Any]:
+        name = ""
+        if self.background:
+            operand = self.background.operand
+            name = str(operand.path or operand.attrs.get("source", "given in memory"))
+        return {**identity(SPECTRA), **self.recipe.attrs(), "backend": self.backend, "background": name}
+
+
+def plan_conversion(
+    sample: Operand, given: GivenBackground, options: Options, stored_phase: Operand | None = None
+) -> Conversion:
+    assert sample.sampling is not None
+    needs_phase = options.phase == "stored" and stored_phase is None
+    background = None
+    if options.quantity in RATIOS or needs_phase:
+        background = open_background(given, sample)
+        check_geometry(background, sample)
+    elif stored_phase and (given is not None or options.phase_resolution is not None):
+        warn("With stored_phase and no ratio, background and phase_resolution have no effect.")
+    elif given is not None:
+        warn(f"The background is not used for --quantity {options.quantity}.")
+
+    recipe = resolve(
+        options,
+        sample.sampling._replace(zpd=_nominal_zpd(sample, options)),
+        source=sample.name,
+        acquisition=sample.acquisition,
+        background_zpd=_nominal_zpd(background, options) if background and background.sampling else None,
+    )
+    if background and not background.sampling:
+        check_single_beam(background, sample, recipe, needs_phase=needs_phase)
+    role = "interferogram" if background and background.sampling else "single_beam"
+    return Conversion(
+        recipe,
+        options.backend,
+        _part(role, background, sample, recipe) if background else None,
+        _part("phase", stored_phase, sample, recipe) if stored_phase else None,
+    )
+
+
+def _nominal_zpd(operand: Operand, options: Options) -> float:
+    """The ZPD's index: as the data state it, as the user gives it, or as the first live block shows it."""
+    assert operand.sampling is not None
+    if not isinstance(options.zpd, str):
+        return float(options.zpd)
+    if options.zpd == "header":
+        return operand.sampling.zpd
+    for block in operand.blocks():
+        energy = burst_energy(block)
+        if energy.any():
+            return float(np.argmax(energy))
+    raise HyperftirError(
+        f"{operand.name}: has no live pixel in which to search for the ZPD. Check the data, or give --zpd INDEX."
+    )
+
+
+def _part(role: str, operand: Operand, sample: Operand, recipe: Recipe) -> Part:
+    part = Part(role, operand, None if operand.sampling else matching_bands(operand, recipe), None)
+    if operand.in_files and sample.in_files:
+        return part
+    from hyperftir._planner.alignment import align
+
+    pixels = sample.as_array()
+    array = operand.as_array(lazy=pixels.chunks is not None)
+    return replace(part, aligned=align(array if part.bands is None else array[part.bands], pixels))

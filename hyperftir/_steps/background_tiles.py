@@ -1,0 +1,112 @@
+"""The background as files, so that tasks hold only paths, and each process's transformed copy of it."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from hyperftir._arrays import Array, on_host, scratch
+from hyperftir._backends.blocks import Reference
+from hyperftir._backends.reference import as_float32, make_reference
+from hyperftir._errors import HyperftirError
+from hyperftir._model.grid import Grid, Place, tile_name
+from hyperftir._model.source import DamagedTileError, Source, Tile
+from hyperftir._planner.planner import Part
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._system.atomic import replacing
+from hyperftir._system.paths import stamp
+
+_lock = threading.Lock()
+_latest: dict[object, Reference] = {}
+
+
+@dataclass(frozen=True)
+class _ArrayFile:
+    path: Path
+    shape: tuple[int, int, int]
+
+    def read(self, buffer: Array | None = None) -> Array:
+        return np.asarray(np.load(self.path))
+
+
+@dataclass(frozen=True)
+class BackgroundTiles:
+    """`first` serves the top left tile, and every other unless `distinct` counts more, down or across."""
+
+    role: str
+    first: Tile
+    first_band: int = 0
+    distinct: tuple[int, int] = (1, 1)
+
+    def _tile(self, place: Place) -> Tile:
+        own = place[0] % self.distinct[0], place[1] % self.distinct[1]
+        return self.first if own == (0, 0) else _ArrayFile(_array_path(self.first.path.parent, own), self.first.shape)
+
+    def files(self) -> Iterator[Path]:
+        return (self._tile((row, column)).path for row, column in np.ndindex(self.distinct))
+
+    def reference(self, place: Place, recipe: Recipe, backend: str) -> Reference:
+        """It is transformed once in each process, and only the latest is kept."""
+        tile = self._tile(place)
+        key = self, tile, recipe, backend, tuple(stamp(tile.path))
+        with _lock:
+            if key not in _latest:
+                _latest.clear()
+                try:
+                    block = tile.read(scratch("tile", tile.shape))
+                except DamagedTileError as error:
+                    raise HyperftirError(f"{tile.path}: the background is damaged: {error}. Copy it again.") from error
+                bands = (
+                    slice(None)
+                    if self.role == "interferogram"
+                    else slice(self.first_band, self.first_band + recipe.bands)
+                )
+                _latest[key] = make_reference(recipe, backend, self.role, block[bands])
+            return _latest[key]
+
+
+def forget_background() -> None:
+    with _lock:
+        _latest.clear()
+
+
+def _array_path(folder: Path, place: Place) -> Path:
+    return folder / f"background_{tile_name(place)}.npy"
+
+
+def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> BackgroundTiles:
+    """Its own file if it has one. What the caller holds as an array is written to `folder`."""
+    if part.aligned is None:
+        assert isinstance(part.operand.data, Source)
+        return BackgroundTiles(
+            part.role, part.operand.data.tiles[0, 0], 0 if part.bands is None else int(part.bands[0])
+        )
+    variable, picks = part.aligned
+    repeats = [dim in picks or variable.sizes[dim] == 1 for dim in "yx"]
+    down, across = (1 if same else tiles for same, tiles in zip(repeats, grid.shape, strict=True))
+    shape = len(variable), *grid.tile_shape
+    folder.mkdir(exist_ok=True)
+    for place in product(range(down), range(across)):
+        spans = zip("yx", grid.region(place), strict=True)
+        index = {
+            dim: picks[dim][span] if dim in picks else span if variable.sizes[dim] > 1 else slice(None)
+            for dim, span in spans
+        }
+        values = on_host(variable.isel(index).compute().data)
+        values = as_float32(values, recipe) if part.role == "interferogram" else values.astype(np.float32)
+        _save(_array_path(folder, place), np.ascontiguousarray(np.broadcast_to(values, shape)))
+    return BackgroundTiles(part.role, _ArrayFile(_array_path(folder, (0, 0)), shape), 0, (down, across))
+
+
+def _save(path: Path, values: Array) -> None:
+    # Dated by its content, so that a resumed run knows it for the same input or a changed one
+    seconds = 2 * (2**28 + int.from_bytes(hashlib.sha256(values.data).digest()[:4]) % 2**29)
+    with replacing(path) as temporary:
+        with temporary.open("wb") as file:
+            np.save(file, values)
+        os.utime(temporary, (seconds, seconds))

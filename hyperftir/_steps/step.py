@@ -1,0 +1,75 @@
+"""What a step is. A job passes each tile through its steps as a stream of strips."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from hyperftir._arrays import Array
+from hyperftir._model.grid import Place
+from hyperftir._model.labels import Labels
+
+T = TypeVar("T")
+
+
+class Strip(NamedTuple):
+    """Some whole rows of a tile, as (points or bands, rows, columns). The values are on loan until the next strip."""
+
+    rows: slice
+    values: Array
+
+
+@dataclass
+class TileState:
+    """What goes with a tile from step to step. `findings` are a few numbers, which JSON can hold."""
+
+    place: Place
+    maps: dict[str, Array]
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+class TileFunction(Protocol):
+    """Small and picklable, as it is sent with every tile."""
+
+    def __call__(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
+        """Yield a strip for each that comes in, with its values in a new `buffer()`."""
+        ...
+
+
+class Workers(Protocol):
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """Run one function where the tiles will run."""
+        ...
+
+
+class Started(NamedTuple):
+    """If any of `files` changes, finished tiles are out of date."""
+
+    function: TileFunction
+    files: tuple[Path, ...] = ()
+
+
+class Step:
+    """Planning a step writes nothing. `maps` are the per-pixel maps that it fills."""
+
+    maps: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> list[Path]:
+        """What it reads besides the source, and so must never be replaced."""
+        return []
+
+    def relabel(self, labels: Labels) -> Labels:
+        """The cube after this step."""
+        raise NotImplementedError
+
+    def settle(self, workers: Workers) -> "Step":
+        """The step with whatever depends on the workers decided, such as its backend."""
+        return self
+
+    def start(self, folder: Path) -> Started:
+        """`folder` is for whatever the workers must read as a file."""
+        raise NotImplementedError
+
+    def review(self, findings: Mapping[Place, Mapping[str, Any]]) -> None:
+        """Tell the user what the tiles showed, once all are done."""

@@ -1,0 +1,1 @@
+"""Our Zarr stores, read and written. docs/store.md describes them."""

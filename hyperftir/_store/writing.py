@@ -1,0 +1,92 @@
+"""Laying out a store. docs/store.md describes the format."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from hyperftir._arrays import Array, spans
+from hyperftir._model.grid import Grid, Place
+from hyperftir._model.labels import ATTRS, Labels, inherited_attrs
+from hyperftir._model.source import Fault, PixelMap, VisibleImage
+from hyperftir._store.shard import BLOSC, ShardLayout
+
+_MAP_CHUNK = 1024
+
+
+class StoreWriter:
+    """Writes all but the cube's shards, which the tasks write."""
+
+    def __init__(self, path: Path, labels: Labels, grid: Grid) -> None:
+        self._path, self._labels, self._grid = path, labels, grid
+        self._group = zarr.open_group(path, mode="a", zarr_format=3)
+        self._group.attrs.put(dict(labels.attrs))
+
+    def _create(self, name: str, dims: tuple[str, ...], attrs: Mapping[str, Any] | None = None, **how: Any) -> Any:
+        attributes = {**(attrs or self._labels.attrs_of(name))}
+        return self._group.create_array(name, dimension_names=dims, attributes=attributes, overwrite=True, **how)
+
+    def _put(self, name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any] | None = None) -> None:
+        self._create(name, dims, attrs, data=values, chunks=values.shape, config={"write_empty_chunks": True})
+
+    def cube(self, layout: ShardLayout) -> None:
+        """Describe the shards that are already in place."""
+        labels = self._labels
+        for name, values in labels.coords.items():
+            self._put(name, (name,), values)
+        # Creating an array with overwrite would delete its shards. A rerun finds it described already.
+        if (self._path / labels.variable / "zarr.json").exists():
+            return
+        codecs = [BloscCodec(shuffle="shuffle", typesize=4, **BLOSC), Crc32cCodec()]
+        self._group.create_array(
+            labels.variable,
+            shape=(layout.depth, *self._grid.image_shape),
+            dtype=layout.dtype,
+            chunks=layout.chunk,
+            shards=layout.shard,
+            compressors=codecs if layout.compressed else None,
+            fill_value=np.nan,
+            dimension_names=tuple(labels.coords),
+            attributes=labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, labels.attrs),
+        )
+
+    def map(self, name: str, values: PixelMap) -> None:
+        """Copy a map chunk by chunk. Its chunks hold whole tiles."""
+        sides = zip(self._grid.tile_shape, self._grid.shape, strict=True)
+        chunks = tuple(side * min(tiles, max(1, _MAP_CHUNK // side)) for side, tiles in sides)
+        shape, fill = self._grid.image_shape, np.nan if np.dtype(values.dtype).kind == "f" else 0
+        array = self._create(name, ("y", "x"), shape=shape, dtype=values.dtype, chunks=chunks, fill_value=fill)
+        for rows in spans(0, shape[0], chunks[0]):
+            for columns in spans(0, shape[1], chunks[1]):
+                array[rows, columns] = values.read(rows, columns)
+
+    def tile_status(self, faults: Mapping[Place, Fault]) -> None:
+        status = np.zeros(self._grid.shape, np.uint8)
+        for place, fault in faults.items():
+            status[place] = fault.status
+        self._put("tile_status", ("tile_y", "tile_x"), status)
+
+    def visible(self, images: Iterable[VisibleImage]) -> None:
+        for image in images:
+            dims = (f"{image.name}_y", f"{image.name}_x", "rgb")
+            self._put(image.name, dims, image.rgb, {"long_name": image.name.replace("_", " ") + " image"})
+            self._put(dims[0], dims[:1], image.y, ATTRS["y"])
+            self._put(dims[1], dims[1:2], image.x, ATTRS["x"])
+
+    def consolidate(self) -> None:
+        # A killed run may have left Zarr's own temporary files.
+        for pattern in ("*.partial", "*/*.partial"):
+            for leftover in self._path.glob(pattern):
+                leftover.unlink()
+        consolidate(self._path)
+
+
+def consolidate(path: Path) -> None:
+    """xarray warns if the metadata is not consolidated, and Zarr warns when it is."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)

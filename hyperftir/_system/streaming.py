@@ -1,0 +1,115 @@
+"""Writing a large file past the page cache, behind the caller's back, for as long as the disk keeps up.
+
+A copy into the cache costs a third as much as the transform, and far more where a virtual machine must first get
+the pages from its host. A direct write costs no processor time, but a slow disk makes the caller wait.
+"""
+
+import errno
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from io import FileIO
+from pathlib import Path
+
+from hyperftir._arrays import Array, scratch
+from hyperftir._system import linux
+
+# Less than this is not worth a thread.
+_LEAST_BYTES = 2**22
+# Seconds of gain that count against a later stall
+_MOST_GAIN = 2.0
+# After a loss, the cache is used for so many times as long. That bounds what a slow disk can cost.
+_PAUSE = 10
+
+
+@dataclass
+class _Experience:
+    """What this process has seen of writing. Threads share it unlocked, as it can only change the speed."""
+
+    seconds_per_cached_byte: float = 3e-10
+    gain: float = 0
+    cached_until: float = 0
+
+    def note_direct_write(self, size: int, waited: float) -> None:
+        self.gain = min(_MOST_GAIN, self.gain + size * self.seconds_per_cached_byte - waited)
+        if self.gain < 0:
+            self.cached_until, self.gain = time.monotonic() - _PAUSE * self.gain, 0
+
+
+_experience = _Experience()
+
+
+def may_write_behind(folder: Path, size: int) -> bool:
+    return size >= _LEAST_BYTES and linux.is_on_local_disk(folder)
+
+
+class Stream:
+    """A new file. A large write may go on after `write` has returned, so fill only what `buffer` gives."""
+
+    def __init__(self, file: FileIO, helper: ThreadPoolExecutor) -> None:
+        self.size = 0
+        self._file, self._helper, self._direct = file, helper, True
+        self._second = False
+        self._pending: tuple[Future[None], int] | None = None
+
+    def buffer(self, shape: tuple[int, ...], dtype: str) -> Array:
+        """This thread's array for the next write. A second one is used while the first is on its way."""
+        self._second = self._pending is not None and not self._second
+        return scratch("second piece" if self._second else "piece", shape, dtype)
+
+    def reserve(self, size: int) -> None:
+        linux.reserve(self._file, size)
+
+    def write(self, data: bytes | memoryview) -> int:
+        view = memoryview(data).cast("B")
+        large = len(view) >= _LEAST_BYTES
+        size, waited = self.wait()
+        # The wait before a last small piece holds nothing up, as another thread has taken over by then.
+        if size and large:
+            _experience.note_direct_write(size, waited)
+        # Once in the cache, a file stays there, so that its length on the disk never runs ahead of its content.
+        wanted = self._direct and large and time.monotonic() >= _experience.cached_until
+        if self._direct:
+            self._direct = linux.bypass_cache(self._file, wanted)
+        if self._direct:
+            self._pending = self._helper.submit(self._write_directly, view), len(view)
+        else:
+            started = time.monotonic()
+            self._write_all(view)
+            if large:
+                _experience.seconds_per_cached_byte = (time.monotonic() - started) / len(view)
+        self.size += len(view)
+        return len(view)
+
+    def wait(self) -> tuple[int, float]:
+        """Finish any direct write. Returns its size, and how long that took."""
+        if not self._pending:
+            return 0, 0
+        (future, size), self._pending, started = self._pending, None, time.monotonic()
+        future.result()
+        return size, time.monotonic() - started
+
+    def _write_directly(self, view: memoryview) -> None:
+        start = self._file.tell()
+        try:
+            self._write_all(view)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            # The address or the length does not suit this disk's blocks.
+            self._direct = linux.bypass_cache(self._file, False)
+            self._write_all(view[self._file.tell() - start :])
+
+    def _write_all(self, view: memoryview) -> None:
+        while view:
+            view = view[self._file.write(view) :]
+
+
+@contextmanager
+def streaming(path: Path) -> Iterator[Stream]:
+    with path.open("wb", buffering=0) as file, ThreadPoolExecutor(1) as helper:
+        stream = Stream(file, helper)
+        yield stream
+        stream.wait()

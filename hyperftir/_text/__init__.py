@@ -1,0 +1,1 @@
+"""Interferograms and spectra as text."""

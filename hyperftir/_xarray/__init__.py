@@ -1,0 +1,1 @@
+"""The functions that take and give xarray objects."""

@@ -1,0 +1,129 @@
+"""Running a recipe over the blocks of an array, with a background that broadcasts or repeats."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array, on_host
+from hyperftir._backends.blocks import Reference, Spectra
+from hyperftir._backends.reference import as_float32, make_reference
+from hyperftir._backends.selection import transform
+from hyperftir._planner.alignment import Aligned
+from hyperftir._planner.planner import Conversion
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Recipe
+
+# For each dimension of a block: which places of the background it uses, or None for all of them
+Picks = tuple[Array | None, ...]
+
+
+def _as_image(block: Array) -> Array:
+    """(n, ...) as (n, rows, columns)."""
+    return block.reshape(len(block), math.prod(block.shape[1:-1]), math.prod(block.shape[1:][-1:]))
+
+
+def _reference_block(recipe: Recipe, backend: str, role: str, block: Array) -> Reference:
+    reference = make_reference(recipe, backend, role, _as_image(on_host(block)))
+    return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
+
+
+def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Reference:
+    def fit(part: Array) -> Array:
+        for axis, pick in enumerate(picks, 1):
+            part = part if pick is None else part.take(pick, axis)
+        return _as_image(np.broadcast_to(part, (len(part), *shape)))
+
+    some = next(part for part in (reference.single_beam, reference.phase) if part is not None)
+    # The very same object, where it can be, so that a GPU keeps its copy
+    fits = len(shape) == 2 and some.shape[1:] == shape and all(pick is None for pick in picks)
+    return reference if fits else reference.map(fit)
+
+
+def _spectra_block(recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference) -> Spectra:
+    shape = block.shape[1:]
+    fitted = [_fitted(part, pick, shape) for part, pick in zip(parts, picks, strict=True)]
+    reference = fitted[0] if fitted else Reference()
+    if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
+        reference = Reference(reference.single_beam, None, fitted[1].phase)
+    spectra = transform(backend, plan_for(recipe), _as_image(as_float32(block, recipe)), reference)
+    return Spectra(
+        spectra.values.reshape(recipe.bands, *shape),
+        spectra.zpd.reshape(shape),
+        spectra.centreburst.reshape(shape),
+    )
+
+
+def apply(conversion: Conversion, backend: str, sample: xr.DataArray) -> Spectra:
+    """Lazy if any input is."""
+    recipe, parts = conversion.recipe, [part for part in (conversion.background, conversion.stored_phase) if part]
+    aligned = [part.aligned for part in parts if part.aligned]
+    own = replace(recipe, phase="mertz") if len(parts) == 2 else recipe
+    makers = [partial(_reference_block, own, backend, part.role) for part in parts]
+    if sample.chunks is not None or any(variable.chunks is not None for variable, _ in aligned):
+        return _lazy(recipe, backend, sample, aligned, makers)
+    references = [make(variable.data) for make, (variable, _) in zip(makers, aligned, strict=True)]
+    picks = [tuple(pick.get(dim) for dim in sample.dims[1:]) for _, pick in aligned]
+    return _spectra_block(recipe, backend, picks, sample.data, *references)
+
+
+def _lazy(
+    recipe: Recipe,
+    backend: str,
+    sample: xr.DataArray,
+    aligned: list[Aligned],
+    makers: list[partial[Reference]],
+) -> Spectra:
+    """One task for each block of the background, and one for each block of the sample."""
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    dims = sample.dims[1:]
+    data = (
+        sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1}) if sample.chunks is None else sample.chunk(opd=-1)
+    ).data
+    arrays = []
+    for variable, picks in aligned:
+        shared = [dim in picks or variable.sizes[dim] == 1 for dim in dims]
+        chunks = [-1 if whole else sizes for whole, sizes in zip(shared, data.chunks[1:], strict=True)]
+        arrays.append(variable.chunk(dict(zip(variable.dims, [-1, *chunks], strict=True))).data)
+    token = tokenize(repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers])
+    edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
+
+    def picks_for(index: tuple[int, ...], variable: xr.Variable, picks: dict[Hashable, Array]) -> Picks:
+        found = [
+            picks[dim][e[i] : e[i + 1]] if dim in picks else None for dim, e, i in zip(dims, edges, index, strict=True)
+        ]
+        sizes = variable.shape[1:]
+        return tuple(
+            None if pick is None or np.array_equal(pick, np.arange(n)) else pick
+            for pick, n in zip(found, sizes, strict=True)
+        )
+
+    tasks: dict[Any, Any] = {}
+    blocks = list(np.ndindex(*data.numblocks[1:]))
+    for index in blocks:
+        keys = []
+        for number, (array, make) in enumerate(zip(arrays, makers, strict=True)):
+            theirs = [i if count > 1 else 0 for i, count in zip(index, array.numblocks[1:], strict=True)]
+            keys.append((f"background-{token}", number, *theirs))
+            tasks[keys[-1]] = (make, (array.name, 0, *theirs))
+        run = partial(_spectra_block, recipe, backend, [picks_for(index, *part) for part in aligned])
+        tasks[f"transform-{token}", 0, *index] = (run, (data.name, 0, *index), *keys)
+    graph = HighLevelGraph.from_collections(f"transform-{token}", tasks, [data, *arrays])
+
+    def output(field: int, bands: tuple[int, ...], dtype: Any) -> Any:
+        name, lead = f"{Spectra._fields[field]}-{token}", (0,) * len(bands)
+        layer: dict[Any, Any] = {
+            (name, *lead, *index): (getitem, (f"transform-{token}", 0, *index), field) for index in blocks
+        }
+        layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}})
+        return da.Array(layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta)
+
+    return Spectra(output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32))

@@ -1,0 +1,34 @@
+"""Programs keep working: whatever a release offered is still there, and means the same."""
+
+import inspect
+import json
+
+import pytest
+
+import hyperftir
+import interface
+from helpers import ROOT
+
+RELEASED = json.loads((ROOT / "tests" / "data" / "released-interface.json").read_bytes())
+
+
+@pytest.mark.parametrize("name", RELEASED["python"])
+def test_a_released_name_takes_the_same_calls(name):
+    then, now = RELEASED["python"][name], interface.python_names()[name]
+    assert {key: now.get(key) for key in then} == then
+    positional = [key for key, (kind, _) in then.items() if kind != "KEYWORD_ONLY"]
+    assert list(now)[: len(positional)] == positional
+    assert all(
+        default is not None or kind.startswith("VAR_") for key, (kind, default) in now.items() if key not in then
+    )
+
+
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_a_released_command_takes_the_same_flags(command):
+    assert RELEASED["commands"][command].items() <= interface.flags()[command].items()
+
+
+def test_each_option_of_convert_is_a_keyword():
+    keywords = {f"--{name.replace('_', '-')}" for name in inspect.signature(hyperftir.convert).parameters}
+    others = {flag for flag in interface.flags()["convert"] if flag.startswith("--")} - keywords
+    assert others == {"--range", "--no-ramp"} and "--wavenumber-range" in keywords
