@@ -19,7 +19,7 @@ def plain_arrays(xp: Any, plan: Plan, block: Any, background: Any) -> Any:
 
 
 def measure(bench: Bench, orange: float) -> None:
-    if cause := selection.obstacle("cuda"):
+    if cause := selection.why_unavailable("cuda"):
         print(f"| `cuda` backend | not measured: {cause} | |")
         return
     import cupy
