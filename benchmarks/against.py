@@ -10,7 +10,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from contextlib import ExitStack
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 
@@ -19,16 +22,24 @@ import zarr
 from harness import Bench
 
 ROOT = Path(__file__).parents[1]
-# It uses only the public interface, which every commit has.
+# It uses only the public interface, which every commit has. The benchmark's tiles are copies, which gets a warning.
 _WORKER = """
-import json, logging, resource, shutil, sys, time
+import json, logging, resource, shutil, sys, time, warnings
 import hyperftir
 logging.getLogger("hyperftir").setLevel(logging.ERROR)
+warnings.simplefilter("ignore")
+tile = None
 for line in sys.stdin:
     header, output, options = json.loads(line)
-    shutil.rmtree(output, ignore_errors=True)
+    if output:
+        shutil.rmtree(output, ignore_errors=True)
+    elif tile is None:
+        tile = hyperftir.open_interferograms(header).isel(y=slice(128), x=slice(128)).compute()
     before, started = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter()
-    hyperftir.convert(header, output, **options)
+    if output:
+        hyperftir.convert(header, output, **options)
+    for _ in range(0 if output else 4):
+        hyperftir.to_spectra(tile, quantity="single-beam", **options)
     after = resource.getrusage(resource.RUSAGE_SELF)
     print(json.dumps([after.ru_utime - before.ru_utime, time.perf_counter() - started]), flush=True)
 """
@@ -41,38 +52,50 @@ def checked_out(commit: str, folder: Path) -> Path:
     return folder
 
 
-def convert(worker: subprocess.Popen, header: Path, output: Path, **options: object) -> np.ndarray:
-    """User time and wall time, in seconds."""
+def run(worker: subprocess.Popen, header: Path, output: Path | str, **options: object) -> np.ndarray:
+    """User time and wall time, in seconds. Without an output, only the kernel is run, on one tile in memory."""
     print(json.dumps([str(header), str(output), options]), file=worker.stdin, flush=True)
     return np.array(json.loads(worker.stdout.readline()))
+
+
+@contextmanager
+def pair(homes: tuple[Path, Path]) -> Iterator[list[subprocess.Popen]]:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        yield [stack.enter_context(subprocess.Popen([sys.executable, "-c", _WORKER], cwd=h, **pipes)) for h in homes]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--folder", help="where to put the files (default: the temporary folder)")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--pairs", type=int, default=4, help="a process keeps its own luck, so several pairs are used")
+    parser.add_argument("--rounds", type=int, default=3, help="for each pair")
+    parser.add_argument("--preset", default="agilent")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as name, ExitStack() as stack:
-        bench, pipes = Bench(Path(name), 1), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
+        bench, ratios = Bench(Path(name), 1), defaultdict(list)
         homes = checked_out(arguments.commit, bench.folder / "earlier"), ROOT
-        workers = [
-            stack.enter_context(subprocess.Popen([sys.executable, "-c", _WORKER], cwd=h, **pipes)) for h in homes
-        ]
         few, many, outputs = bench.mosaic(2, 1), bench.mosaic(4, 4), [bench.folder / f"{n}.zarr" for n in range(2)]
+        timed = partial(run, preset=arguments.preset)
+        for number in range(arguments.pairs):
+            with pair(homes) as workers:
+                for worker, output in zip(workers, outputs, strict=True):
+                    timed(worker, few, output)
+                    timed(worker, few, "")
+                then, now = (zarr.open_array(output / "absorbance")[...] for output in outputs)
+                for turn in range(number, number + arguments.rounds):
+                    sides, times = (turn % 2, 1 - turn % 2), {}
+                    for what in ((few, outputs[0]), (many, outputs[0])):
+                        times[what[0]] = dict(zip(sides, [timed(workers[side], *what) for side in sides], strict=True))
+                    ratios["16 tiles"].append(times[many][1] / times[many][0])
+                    further = [times[many][side] - times[few][side] for side in (0, 1)]
+                    ratios["each further tile"].append(further[1] / further[0])
+                    for _ in range(3):
+                        kernel = {side: timed(workers[side], few, "") for side in sides}
+                        ratios["the kernel"].append(kernel[1] / kernel[0])
         print(f"| What | Now, against {arguments.commit} | |\n|---|---|---|")
-        for preset in ("agilent", "precise"):
-            for worker, output in zip(workers, outputs, strict=True):
-                convert(worker, few, output, preset=preset)
-            then, now = (zarr.open_array(output / "absorbance")[...] for output in outputs)
-            bench.show(f"Largest difference in absorbance, `{preset}`", float(np.abs(now - then).max()), "")
-        ratios = {"16 tiles": [], "each further tile": []}
-        for number in range(arguments.rounds):
-            times = {}
-            for side in (number % 2, 1 - number % 2):
-                times[side] = [convert(workers[side], header, outputs[0]) for header in (few, many)]
-            ratios["16 tiles"].append(times[1][1] / times[0][1])
-            ratios["each further tile"].append((times[1][1] - times[1][0]) / (times[0][1] - times[0][0]))
+        bench.show("Largest difference in absorbance", float(np.abs(now - then).max()), "")
         for what, found in ratios.items():
             for kind, values in zip(("User time", "Wall time"), np.transpose(found), strict=True):
                 bench.show(f"{kind}, {what}", statistics.median(values), "x")

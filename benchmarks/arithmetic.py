@@ -13,9 +13,9 @@ import numpy as np
 from harness import RANGE, Bench, best_time, python
 
 from hyperftir._backends.blocks import Spectra
-from hyperftir._backends.reference import make_reference
 from hyperftir._backends.selection import runner
 from hyperftir._jobs.job import conversion_job
+from hyperftir._planner.reference import make_reference
 from hyperftir._recipe.options import Options
 from hyperftir._recipe.plan import plan_for
 from hyperftir._sources.opening import interferogram_source
@@ -31,7 +31,7 @@ class Tile:
         conversion = job.steps[0].conversion
         self.recipe, self.plan = conversion.recipe, plan_for(conversion.recipe)
         self.block, background = job.source.tiles[0, 0].read(), next(conversion.background.operand.blocks())
-        self.reference = make_reference(self.recipe, "cpu", "interferogram", background)
+        self.reference = make_reference(self.recipe, "cpu", "interferogram", "", background)
         self.strips = [(rows, self.reference.strip(rows)) for rows in job.layout.strips]
         self.out = Spectra.empty(self.plan, job.layout.strip[1:])
 

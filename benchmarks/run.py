@@ -9,6 +9,7 @@ import logging
 import os
 import platform
 import tempfile
+import warnings
 from pathlib import Path
 
 import arithmetic
@@ -29,6 +30,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="each figure is the best of so many")
     arguments = parser.parse_args()
     logging.getLogger("hyperftir").setLevel(logging.ERROR)  # remarks on the simulated drift would break the table
+    warnings.filterwarnings("ignore", ".*has the same data as")  # the tiles are links to a few files
     print(f"{platform.platform()}, {os.cpu_count()} cores, {describe_vectors()}\n")
     print("| What | Measured | Target |\n|---|---|---|")
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:

@@ -70,3 +70,8 @@ def even_step(values: Array) -> float | None:
     # A hundredth of a step allows for coordinates that were kept as float32.
     even = np.abs(values - np.linspace(values[0], values[-1], len(values))).max() < 0.01 * step
     return step if even else None
+
+
+def as_image(block: Array) -> Array:
+    """(n, ...) as (n, rows, columns)."""
+    return block.reshape(len(block), math.prod(block.shape[1:-1]), math.prod(block.shape[1:][-1:]))

@@ -9,7 +9,7 @@
 
 extern "C" __global__ void finish(
     const float2* __restrict__ spectra,    // [transforms][pixels][bins]
-    const float* __restrict__ maps,        // [3][pixels], from locate
+    const float* __restrict__ maps,        // [4][pixels], from locate and screen
     const float* __restrict__ background,  // [bands][background_pitch], if ratio
     float* __restrict__ values,            // [bands][pixels]
     int pixels, int bins, int first_bin, int bands, int transforms, int ratio, int logarithm,

@@ -16,7 +16,7 @@ __device__ inline float taper(float t, float centre, float width) {
 extern "C" __global__ void locate(
     const float* __restrict__ interferograms,    // [points][pixels]
     const float* __restrict__ background_burst,  // [2 * half_width + 2][background_pitch], if has_background
-    float* __restrict__ maps,                    // [3][pixels]: ZPD, amplitude, mean less the sample at quiet_centre
+    float* __restrict__ maps,                    // [4][pixels]: ZPD, amplitude, mean less the sample at quiet_centre
     int points, int pixels, int centre, int quiet_centre, int half_width, int reach, int rounds, float contrast,
     int has_background, long long background_pitch, long long first_pixel)
 {

@@ -12,7 +12,7 @@ __device__ inline float shifted(const float* table, int i, int whole, float frac
 
 extern "C" __global__ void prepare(
     const float* __restrict__ interferograms,  // [points][pixels]
-    const float* __restrict__ maps,            // [3][pixels], from locate
+    const float* __restrict__ maps,            // [4][pixels], from locate and screen
     const float* __restrict__ windows,         // [2][points + 2 * (reach + 1)]: with the ramp, and for the phase
     float* __restrict__ batch,                 // [transforms][pixels][length]
     int points, int pixels, int length, int transforms, int reach, int follows_zpd, int quiet_centre)

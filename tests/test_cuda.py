@@ -155,7 +155,7 @@ def test_a_device_array_stays_on_its_device(gpu, pair, phase):
         resident = sample.copy(data=gpu.asarray(sample.values))
     result = hyperftir.to_spectra(resident, quantity="single-beam", phase=phase)
     assert {array.data.device.id for array in result.values()} == {1}
-    assert (gpu.downloads == 0) == (phase == "mertz")
+    assert (gpu.downloads == 1) == (phase == "mertz")  # the map of flags, for its warnings
     ratio = absorbance(resident, background, phase=phase).absorbance.data
     with gpu.Device(1):
         np.testing.assert_allclose(ratio.get(), absorbance(*pair, phase=phase, backend="numpy").absorbance, atol=1e-5)

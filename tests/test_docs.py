@@ -16,7 +16,7 @@ from hyperftir.simulate import Mosaic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_version", "_errors", "_arrays", "_progress", "_system", "_model", "_agilent", "_store", "_text", "_recipe"]
-LAYERS += ["_backends", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report", "_jobs"]
+LAYERS += ["_backends", "_checks", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report", "_jobs"]
 LAYERS += ["radiometry", "simulate", "_cli", "__main__", "__init__"]
 
 

@@ -95,7 +95,8 @@ def test_a_click_shows_that_places_spectrum(visit, flawed):
 
 def test_names_and_header_text_stay_text(visit, mosaic, tmp_path):
     set_setting(mosaic, "User Stamp", MARKUP)
-    set_setting(mosaic, "OpticsMode", MARKUP)
+    for header in (mosaic, mosaic.with_name("tissue_background.bsp")):
+        set_setting(header, "OpticsMode", MARKUP)
     name = '<img id="made" src=x> $style' if os.name == "posix" else "&lt; $style"
     page = visit(hyperftir.report(hyperftir.convert(mosaic, tmp_path / f"{name}.zarr")))
     assert page.locator("#made").count() == 0 and page.title() == page.inner_text("h1") == name

@@ -1,11 +1,14 @@
 """Interferograms as people save them."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import hyperftir
-from helpers import burst, cli
+from helpers import burst, cli, edit_header, traces
 from hyperftir import HyperftirError
 from hyperftir._text.reading import read_text
 
@@ -47,6 +50,16 @@ SAME = {
     "typographic minus": text(ONE).replace("-", "−").encode(),
     "a date for a title": text(["01.05.2024", "400 points", *ONE, "12:30"]).encode(),
     "full-width digits": text(TWO).replace("0", "\uff10").encode(),
+    "a column of remarks": text(["point,signal,Remarks", *(f"{line},checked" for line in TWO)]).encode(),
+    "remarks in words": text(f"{line.replace(',', ' ')} scan 3 is fine" for line in TWO).encode(),
+    "quoted remarks": text(f'"a, b";{value.replace(".", ",")}' for value in ONE).encode(),
+    "a time on each line": text(
+        f"12:30:{i % 60:02d}\t{line.replace(',', chr(9))}" for i, line in enumerate(TWO)
+    ).encode(),
+    "a few remarks": text(line + ",door opened" * (i % 90 == 0) for i, line in enumerate(TWO)).encode(),
+    "remarks in a code page": text(f"{line},проверено" for line in TWO).encode("cp1251"),
+    "double-spaced": text(ONE, "\r\r\n").encode(),
+    "a long title": text(["x" * 5000, *ONE]).encode(),
     "descending": text(TWO[::-1]).encode(),
 }
 REFUSED = {
@@ -61,6 +74,12 @@ REFUSED = {
     "decimal point and line 6 a comma": text([*ONE[:5], "1,5", *ONE[6:]]),
     "line 2:.*DIV": text(["point,signal", "0,#DIV/0!", *TWO[1:]]),
     "line 10:.*VALUE": text([*ONE[:9], "#VALUE!", *ONE[10:]]),
+    "line 62: has no value": text([*ONE[:61], "", *ONE[62:]]),
+    "line 63: has no value": text([*ONE[:62], '""', *ONE[63:]]),
+    "line 64: has no value": text([*ONE[:63], f"# {ONE[63]}", *ONE[64:]]),
+    "line 65: has no value": text(f"{value * (i != 64)},ok" for i, value in enumerate(ONE)),
+    "line 66.*2 plain numbers": text(f"{i},{'overflow' if i == 65 else value},ok" for i, value in enumerate(ONE)),
+    "line 1: is a row of.*one point on each line": text([",".join(f'"{value}"' for value in ONE * 200)] * 20),
     "only rises": text(f"{i}," for i in range(50)),
     "holds no interferogram": "",
 }
@@ -118,4 +137,105 @@ def test_text_mistakes(air):
         "is an input"
         in cli("convert", "in.csv", *HOW, "--quantity", "single-beam", "-o", "in.csv", "--overwrite").stderr
     )
-    assert "has 400 points" in cli("convert", "air.txt", "-b", "in.csv", *HOW, "-o", "air.csv").stderr
+    assert "cut to the 60 + 1 + 339 points" in cli("convert", "air.txt", "-b", "in.csv", *HOW, "-o", "air.csv").stderr
+
+
+def spectrum_of(*arguments):
+    result = cli("convert", *arguments, *HOW, "--range", 900, 3100, "-o", "out.csv", "--overwrite")
+    assert result.exit_code == 0, result.stderr
+    wavenumbers, values = np.loadtxt("out.csv", delimiter=",", skiprows=1).T
+    return values - 0.5 * np.exp(-(((wavenumbers - 1680) / 120) ** 2)), result.stderr
+
+
+def two_sweeps(depth, zpd, mirrored):
+    """Each direction has a phase of its own."""
+    backward = burst(1024, zpd + 1.6, depth, chirp=-9)
+    return np.r_[burst(1024, zpd, depth), backward[::-1] if mirrored else backward]
+
+
+@pytest.mark.parametrize(("zpd", "mirrored"), [(512.3, True), (130.0, True), (130.0, False), (890.0, True)])
+@pytest.mark.parametrize("options", [(), ("--sweeps", 2), ("--phase", "stored")])
+def test_two_sweeps_are_transformed_apart_and_averaged(air, zpd, mirrored, options):
+    np.savetxt("both.txt", two_sweeps(0.5, zpd, mirrored))
+    np.savetxt("empty.txt", two_sweeps(0.0, zpd, mirrored))
+    error, said = spectrum_of("both.txt", "-b", "empty.txt", *options)
+    assert abs(error).max() < 3e-3 and said.count("a forward and a backward sweep") == 2 and "Warning" not in said
+
+
+def test_the_guess_of_sweeps_can_be_overridden(air):
+    np.savetxt("both.txt", two_sweeps(0.5, 512.3, True))
+    assert "sweep" not in spectrum_of("both.txt", "--quantity", "single-beam", "--sweeps", 1)[1]
+    assert abs(spectrum_of("both.txt", "-b", "empty.dpt")[0]).max() < 3e-3
+    assert cli("convert", *air, *HOW, "-o", "x.csv", "--sweeps", 3).exit_code == 2
+
+
+def test_sweeps_in_python():
+    sample, empty = (traces(two_sweeps(np.full(3, depth), 512.0, True), 512) for depth in (0.5, 0))
+    eager = hyperftir.to_spectra(sample, empty, wavenumber_range=(900, 3100))
+    assert eager.sweeps == 2 and eager.absorbance.dims == ("wavenumber", "y") and not eager.pixel_flags.any()
+    assert float(eager.absorbance.max()) == pytest.approx(0.5, abs=3e-3) and eager.absorbance.dtype == np.float32
+    lazy = hyperftir.to_spectra(sample.chunk(y=2), empty, wavenumber_range=(900, 3100), sweeps=2)
+    assert lazy.absorbance.chunks
+    xr.testing.assert_identical(lazy, eager)
+    with pytest.warns(hyperftir.HyperftirWarning, match="Give sweeps=2"):
+        hyperftir.to_spectra(sample.chunk(y=2), quantity="single-beam").compute()
+
+
+@pytest.mark.parametrize("zpd", [130.0, 511.5, 1024.0])
+def test_one_sweep_with_an_echo_is_not_taken_for_two(air, zpd):
+    trace = burst(2048, zpd, 0.5, noise=1e-3)
+    np.savetxt("one.txt", trace + 0.4 * np.roll(trace, 2047 - 2 * int(zpd) or 500))
+    assert "sweep" not in spectrum_of("one.txt", "--quantity", "single-beam")[1]
+
+
+def test_traces_of_two_lengths_are_cut_to_the_sides_that_they_share(air):
+    np.savetxt("longer.txt", burst(2400, 140.4, 0.5))
+    error, said = spectrum_of("longer.txt", "-b", "empty.dpt")
+    assert abs(error).max() < 1.5e-3 and "cut to the 140 + 1 + 1811 points" in said
+
+
+@pytest.mark.parametrize("form", ["absorbance", "transmittance", "single beam"])
+def test_a_spectrum_is_not_transformed(air, form):
+    nu = np.arange(4000, 900, -2.0)
+    absorbance = sum(
+        height * np.exp(-(((nu - at) / 20) ** 2)) for at, height in ((1655, 0.9), (1545, 0.5), (2925, 0.3))
+    )
+    beam = np.exp(-(((nu - 2000) / 900) ** 2))
+    values = {"absorbance": absorbance, "transmittance": 10**-absorbance, "single beam": beam * 10**-absorbance}[form]
+    values += 0.002 * np.random.default_rng(0).standard_normal(len(nu))
+    np.savetxt("spectrum.csv", np.column_stack([nu, values]), delimiter=",")
+    for arguments in (("spectrum.csv", "--quantity", "single-beam"), ("air.txt", "-b", "spectrum.csv")):
+        result = cli("convert", *arguments, *HOW, "-o", "out.csv")
+        assert result.exit_code == 1 and "spectrum.csv: has no centreburst" in result.stderr
+    with pytest.warns(hyperftir.HyperftirWarning, match="looks like a finished spectrum"):
+        hyperftir.to_spectra(traces(values, 200), quantity="single-beam")
+
+
+@pytest.mark.parametrize("name", ["trace.asc", "trace.dat", "trace.0", "trace", "trace.seq"])
+def test_text_is_known_by_its_content(air, name):
+    shutil.copy("air.txt", name)
+    assert abs(spectrum_of(name, "-b", "empty.dpt")[0]).max() < 1.5e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "named"),
+    [
+        ("scan.0", b"\n\n\xfe\xfe", "Bruker OPUS"),
+        ("scan.txt", b"\n\n\xfe\xfe", "Bruker OPUS"),
+        ("scan.SPA", b"Spectral Data File\r\n", "OMNIC"),
+        ("scan.spc", b"\0K", "SPC"),
+    ],
+)
+def test_another_vendors_file_is_named(air, name, start, named):
+    Path(name).write_bytes(start + SIGNAL.astype("<f4").tobytes() + bytes(range(32)) * 8)
+    for arguments in ((name, *HOW), (name,), ("air.txt", "-b", name, *HOW)):
+        result = cli("convert", *arguments, "-o", "out.zarr")
+        assert result.exit_code == 1 and named in result.stderr and "Export its interferogram" in result.stderr
+
+
+def test_a_single_point_header_is_named(mosaic, tmp_path):
+    header = mosaic.with_name("tissue_background.bsp")
+    edit_header(header, lambda group: group["Properties"].pop("FPA Pixel Size"))
+    for options in ((), HOW):
+        result = cli("convert", header, *options, "-o", tmp_path / "out.zarr")
+        assert result.exit_code == 1 and "single-point" in result.stderr and "as text" in result.stderr

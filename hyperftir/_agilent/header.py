@@ -32,7 +32,13 @@ class _Axis(NamedTuple):
 def read_header(path: Path) -> Header:
     try:
         mosaic = path.suffix.lower() == ".dmt"
-        images = [group for group in read_groups(path) if _blobs(group, "Properties/FPA Pixel Size/1.00")]
+        groups = read_groups(path)
+        images = [group for group in groups if _blobs(group, "Properties/FPA Pixel Size/1.00")]
+        if not images and not mosaic and any(_blobs(group, "Data/1.00") for group in groups):
+            raise HyperftirError(
+                f"{path}: holds a single-point measurement, and no FPA image. In Resolutions Pro, export its "
+                "interferogram as text (CSV), and convert that with --laser-wavenumber and --sampling."
+            )
         headers = [_interpret(group, mosaic) for group in images]
         if not headers:
             raise MalformedError("it describes no FPA image")

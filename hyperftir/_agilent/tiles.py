@@ -38,8 +38,7 @@ class AgilentTile:
             described = self.check_preamble(file.read(PREAMBLE_BYTES))
             data = self._content(file, buffer)
         # Windows sets a copy's size first, so an interrupted one ends in zeros. A detector has an offset.
-        interrupted = self.interferograms and not data[-1].any() and (np.abs(data[0]) > 1e-6).any()
-        if described and not interrupted:
+        if described and (data[-1].any() or (not self.interferograms and data.any())):
             return data[:, ::-1]
         del data  # A kept traceback would keep the file mapped, and hold up whoever copies it again.
         cause = "ends in zeros, as an interrupted copy does" if described else "is not an Agilent data file"

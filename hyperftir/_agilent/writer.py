@@ -26,6 +26,8 @@ class Geometry:
     binning: int
     grid: tuple[int, int] | None
     wavenumber_range: tuple[float, float]
+    time: int = 1577880000
+    optics_mode: str = "Transmission"
 
 
 def _int(*values: int) -> list[bytes]:
@@ -80,7 +82,7 @@ def header_group(geometry: Geometry, background: str | None) -> Group:
         "Symmetry": "ASYM",
         "Under Sampling Ratio": SAMPLING,
         "Scans": 1,
-        "OpticsMode": "Transmission",
+        "OpticsMode": geometry.optics_mode,
         "FPA Size X": geometry.side * geometry.binning,
         "FPA Size Y": geometry.side * geometry.binning,
         "PixelAggregationSize": geometry.binning,
@@ -104,7 +106,7 @@ def header_group(geometry: Geometry, background: str | None) -> Group:
         "History": (6, _method(history)),
         "Visible Pixel Size": (0, {"1.00": [struct.pack("<d", 0.5)]}),
         "FPA Pixel Size": (0, {"1.00": [struct.pack("<d", DETECTOR_PITCH)]}),
-        "Time": (2, {"1.00": [struct.pack("<q", 1577880000)]}),
+        "Time": (2, {"1.00": [struct.pack("<q", geometry.time)]}),
         "Interferogram": (
             7,
             _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts"),

@@ -12,19 +12,23 @@ from hyperftir._recipe.plan import Plan
 
 
 class Spectra(NamedTuple):
-    """A backend's result. `zpd` counts samples from the nominal ZPD; `centreburst` is an amplitude."""
+    """A backend's result. `zpd` counts samples from the nominal ZPD; `centreburst` is an amplitude.
+
+    `flags` are the sample's own, as float32, which is what the kernels' lanes hold.
+    """
 
     values: Array
     zpd: Array
     centreburst: Array
+    flags: Array
 
     @classmethod
     def empty(cls, plan: Plan, image: tuple[int, ...], allocate: Callable[..., Array] = aligned) -> "Spectra":
         kind = np.complex64 if plan.phase == "none" else np.float32
-        return cls(allocate((plan.bands, *image), kind), allocate(image, np.float32), allocate(image, np.float32))
+        return cls(allocate((plan.bands, *image), kind), *(allocate(image, np.float32) for _ in range(3)))
 
     def patch(self, rows: slice, columns: slice) -> "Spectra":
-        return Spectra(self.values[:, rows, columns], self.zpd[rows, columns], self.centreburst[rows, columns])
+        return Spectra(self.values[:, rows, columns], *(image[rows, columns] for image in self[1:]))
 
     def fill(self, flat: "Spectra") -> None:
         """Copy in results whose pixels lie in one row, which may be padded at its end."""
@@ -37,12 +41,14 @@ class Reference:
     """What a background gives to each pixel of a block.
 
     `burst` is the background's tapered centreburst, with its ZPD as one more row.
-    `phase` is the stored phase in radians. `prepared` is where backends keep their own copies.
+    `phase` is the stored phase in radians. `flags` are the background's own, in one plane.
+    `prepared` is where backends keep their own copies.
     """
 
     single_beam: Array | None = None
     burst: Array | None = None
     phase: Array | None = None
+    flags: Array | None = None
     prepared: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def map(self, change: Callable[[Array], Array]) -> "Reference":
@@ -57,7 +63,7 @@ class Reference:
         return strip
 
     def _parts(self) -> tuple[Array | None, ...]:
-        return self.single_beam, self.burst, self.phase
+        return self.single_beam, self.burst, self.phase, self.flags
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Those copies stay in their process.
@@ -76,7 +82,7 @@ def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -
         (block[plan.used], (plan.points, *image)),
         (reference.single_beam, (plan.bands, *image)),
         (reference.burst, (2 * plan.burst_half_width + 2, *image)),
-        *zip(out, ((plan.bands, *image), image, image), strict=True),
+        *zip(out, ((plan.bands, *image), image, image, image), strict=True),
     )
     for array, shape in wanted:
         if array is not None and array.shape != shape:

@@ -6,6 +6,8 @@ from scipy import fft
 from hyperftir._arrays import Array, patches
 from hyperftir._backends.blocks import Reference, Spectra, by_pixel
 from hyperftir._backends.centreburst import locate_zpd, own_burst, remove_mean
+from hyperftir._backends.screening import flag_pixels
+from hyperftir._model.flags import Flag
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan
 from hyperftir._recipe.windows import apodization
@@ -21,18 +23,20 @@ def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         for rows, columns in patches(out.zpd.shape, max(1, _BATCH // plan.fft_length)):
             theirs, target = reference.patch(rows, columns), out.patch(rows, columns)
             guides = Reference(burst=theirs.burst, phase=theirs.phase).map(by_pixel)
-            beams, zpd, amplitude = _single_beams(plan, by_pixel(block[plan.used, rows, columns]), guides)
+            beams, *maps = _single_beams(plan, by_pixel(block[plan.used, rows, columns]), guides)
             values = _quantity(plan, np.ascontiguousarray(beams.T).reshape(target.values.shape), theirs)
-            target.fill(Spectra(values.reshape(plan.bands, -1), zpd, amplitude))
+            target.fill(Spectra(values.reshape(plan.bands, -1), *maps))
 
 
 def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Spectra:
     signal, amplitude = remove_mean(interferograms, plan.quiet_centre)
     zpd = locate_zpd(own_burst(plan, interferograms, amplitude), reference.burst)
+    flags = flag_pixels(plan, interferograms, amplitude, zpd)
+    signal[flags == Flag.ZEROS] = np.nan
     shift = np.clip(np.nan_to_num(zpd), -plan.reach, plan.reach) if plan.follows_zpd else None
 
     if plan.quantity == "phase":
-        return Spectra(np.angle(_measured_phasor(plan, signal, shift) * _to_origin(plan)), zpd, amplitude)
+        return Spectra(np.angle(_measured_phasor(plan, signal, shift) * _to_origin(plan)), zpd, amplitude, flags)
     if plan.phase == "forman":
         values = _forman(plan, signal, shift)
     else:
@@ -46,7 +50,7 @@ def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Sp
             phasor = _stored_phasor(plan, zpd, reference) if stored else _measured_phasor(plan, signal, shift)
             values = (spectrum * phasor.conj()).real / _modulus(phasor)
     values *= amplitude[:, None]
-    return Spectra(values, zpd, amplitude)
+    return Spectra(values, zpd, amplitude, flags)
 
 
 def _quantity(plan: Plan, values: Array, reference: Reference) -> Array:

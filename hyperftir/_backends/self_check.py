@@ -47,14 +47,15 @@ def _problem(preset: str, sampling: Sampling, shape: tuple[int, int]) -> tuple[P
 
 
 def error_against_reference(run: Runner) -> float:
-    """The largest difference in absorbance under either preset, and infinity if NaN is in other places."""
+    """The largest difference in absorbance under either preset, and infinity if NaN or a flag is in other places."""
     worst = 0.0
     for preset in PRESETS:
         plan, block, reference = _problem(preset, Sampling(311, 68, 1 / 7899), (3, 15))
         block[:, 1, 4] = 0.1  # a dead pixel
-        ours, expected = (_run(backend, plan, block, reference).values for backend in (run, numpy_backend.run))
-        same = np.array_equal(np.isnan(ours), np.isnan(expected))
-        worst = max(worst, float(np.nanmax(np.abs(ours - expected))) if same else math.inf)
+        block[200, 0, 2], block[290, 2, 9] = 0, block[:, 2, 9].max() / 2  # lost data, and a spike
+        ours, expected = (_run(backend, plan, block, reference) for backend in (run, numpy_backend.run))
+        same = np.array_equal(np.isnan(ours.values), np.isnan(expected.values)) and (ours.flags == expected.flags).all()
+        worst = max(worst, float(np.nanmax(np.abs(ours.values - expected.values))) if same else math.inf)
     return worst
 
 

@@ -10,7 +10,7 @@ from hyperftir._recipe.options import DEFAULT_QUANTITY, PHASES, QUANTITIES, WIND
 from hyperftir._system.paths import absolute
 
 
-def _zpd(text: str) -> str | float:
+def _number(text: str) -> str | float:
     try:
         return float(text)
     except ValueError:
@@ -68,6 +68,9 @@ def convert(
     sampling: Annotated[
         float | None, o.option(metavar="N", help="For text: the laser's zero crossings per sample.")
     ] = None,
+    sweeps: Annotated[
+        str, o.option(metavar="auto|1|2", help="For text: 2 if a forward and a backward sweep lie end to end.")
+    ] = "auto",
     vendor_spectra: Annotated[
         bool, o.option("--vendor-spectra", help="Take the vendor's own spectra, even where there are interferograms.")
     ] = False,
@@ -95,7 +98,11 @@ def convert(
     The header supplies the background, the window, the ZPD and the range. Where there are no interferograms, the
     vendor's spectra are taken. If a run is stopped, the same command does only the tiles that are left.
     """
-    arguments = locals() | {"zpd": _zpd(zpd), "quantity": DEFAULT_QUANTITY if quantity is None else quantity}
+    arguments = locals() | {
+        "zpd": _number(zpd),
+        "sweeps": _number(sweeps),
+        "quantity": DEFAULT_QUANTITY if quantity is None else quantity,
+    }
     from hyperftir._jobs.batch import convert_many, is_batch
     from hyperftir._jobs.request import Request
     from hyperftir._jobs.single import convert_one

@@ -30,7 +30,9 @@ Range = Annotated[
     option("--range", metavar="LOW HIGH", help="Keep the bands between these wavenumbers (cm-1)."),
 ]
 Backend = Annotated[str, option("--backend", metavar="NAME", help=f"{', '.join(BACKENDS)}. Default: auto.")]
-Strict = Annotated[bool, option("--strict", help="Refuse missing or cut tiles, which are otherwise NaN.")]
+Strict = Annotated[
+    bool, option("--strict", help="Refuse faulty tiles and doubtful backgrounds, which otherwise get a warning.")
+]
 Overwrite = Annotated[bool, option("--overwrite", help="Replace a finished output, once the new one is complete.")]
 Json = Annotated[bool, option("--json", help="Print JSON.")]
 

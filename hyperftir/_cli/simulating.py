@@ -19,11 +19,19 @@ def simulate(
     drift: Annotated[float, typer.Option(help="The ZPD's drift between tiles, in samples each way.")] = 0.5,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     name: Annotated[str, typer.Option(help="The files' name.")] = "tissue",
+    fault: Annotated[
+        list[str] | None,
+        o.option(
+            metavar="NAME", help="Add a fault, such as spike or tile-clipped. May be repeated. A wrong name lists all."
+        ),
+    ] = None,
 ) -> None:
     """Write an Agilent mosaic of a tissue-like scene, and its background."""
     from hyperftir.simulate import Mosaic
 
-    mosaic = Mosaic(tiles=tiles, tile_size=tile_size, points=points, noise=noise, drift=drift, seed=seed)
+    mosaic = Mosaic(
+        tiles=tiles, tile_size=tile_size, points=points, noise=noise, drift=drift, seed=seed, faults=tuple(fault or ())
+    )
     say(f"Wrote {mosaic.write(folder, name=name)}")
 
 

@@ -36,6 +36,7 @@ def convert(
     phase_resolution: float | None = None,
     zpd: str | float = "header",
     ramp: bool | None = None,
+    sweeps: str | int = "auto",
     backend: str = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
@@ -74,7 +75,7 @@ def convert(
         So many local threads, or a Dask scheduler's address. With neither, an active
         `distributed.Client` is used if there is one.
     strict
-        Refuse missing or cut tiles. Otherwise they are NaN, with a warning.
+        Refuse a faulty tile, and a background that was found but may be another day's. Otherwise they get a warning.
     overwrite
         Replace a finished store, and discard unfinished work that was begun with other settings.
     laser_wavenumber, sampling

@@ -16,7 +16,7 @@ from hyperftir._model.labels import SPECTRA
 from hyperftir._sources.discovery import Found, discover
 from hyperftir._store.metadata import is_zarr, store_attrs, store_content
 from hyperftir._system.paths import absolute
-from hyperftir._text.reading import is_text
+from hyperftir._text.recognition import TEXT_SUFFIXES, is_text
 
 
 def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:
@@ -31,7 +31,7 @@ def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool
 
 
 def convert_many(sources: list[Path], folder: Path, request: Request) -> list[Entry]:
-    if any(map(is_text, sources)):
+    if any(source.suffix.lower() in TEXT_SUFFIXES and source.is_file() for source in sources):
         raise UsageError("Text is converted one file at a time. Leave it out of the batch.")
     check_usage_for_images(folder, request)
     entries = [_planned(found, sources, request) for found in discover(sources, folder)]

@@ -1,6 +1,7 @@
 """One measurement on its way from a request to a store, and its row in the table."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from hyperftir._jobs.job import Job, conversion_job
 from hyperftir._jobs.partial import check_output
 from hyperftir._jobs.request import Request
 from hyperftir._jobs.running import finished_tiles, run_job
-from hyperftir._model.source import report_faults
+from hyperftir._model.grid import Place
+from hyperftir._model.labels import has_data
+from hyperftir._model.source import Fault, report_faults
 from hyperftir._sources.opening import open_source
 
 
@@ -46,7 +49,10 @@ class Entry:
 
     def open(self, request: Request) -> Job:
         source = open_source(self.source, vendor_spectra=request.vendor_spectra)
-        self.source, self.job = source.path, conversion_job(source, request.options, request.background)
+        self.source, self.job = (
+            source.path,
+            conversion_job(source, request.options, request.background, strict=request.strict),
+        )
         return self.job
 
     def plan(self, request: Request) -> None:
@@ -55,17 +61,17 @@ class Entry:
         source = self.job.source
         check_output(self.output, self.job.labels.content, self.job.inputs, request.overwrite)
         if request.strict:
-            report_faults(source.path, source.fault_messages, strict=True)
+            report_faults(source.path, source.faults.values(), strict=True)
         done = len(finished_tiles(self.job, self.output))
         self.bytes_left = self.job.least_bytes(len(source.tiles) - done)
-        self._remark("", done, len(source.faults))
+        self._remark("", done, source.faults)
 
     def run(self, request: Request, executor: Executor) -> None:
         assert self.job is not None
         started = time.monotonic()
         outcome = run_job(self.job, self.output, executor, strict=request.strict, overwrite=request.overwrite)
         self.result = "converted"
-        self._remark(f"{time.monotonic() - started:.1f} s", outcome.resumed, outcome.without_data)
+        self._remark(f"{time.monotonic() - started:.1f} s", outcome.resumed, outcome.faults)
 
     def write_report(self) -> None:
         from hyperftir._report.page import report, report_path
@@ -78,9 +84,10 @@ class Entry:
         self.result, self.note = "failed", str(error) if expected else f"unexpected {error!r}"
         log.error("%s", self.note, exc_info=None if expected else error)
 
-    def _remark(self, seconds: str, resumed: int, without_data: int) -> None:
+    def _remark(self, seconds: str, resumed: int, faults: Mapping[Place, Fault]) -> None:
         vendors = self.job and self.job.labels.attrs.get("spectra_made_by") == "vendor"
-        counts = {"done before": resumed, "without data": without_data}
+        doubtful = sum(bool(has_data(fault.status)) for fault in faults.values())
+        counts = {"done before": resumed, "without data": len(faults) - doubtful, "not to be trusted": doubtful}
         notes = [f"{count} tile(s) {what}" for what, count in counts.items() if count]
         self.note = ", ".join(filter(None, [seconds, "the vendor's spectra" if vendors else "", *notes]))
 

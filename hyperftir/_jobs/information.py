@@ -8,9 +8,8 @@ import numpy as np
 from hyperftir._agilent.header import read_header
 from hyperftir._errors import HyperftirError, byte_size, listing, log
 from hyperftir._jobs.job import conversion_job
-from hyperftir._model.grid import tile_name
-from hyperftir._model.labels import Status
-from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra
+from hyperftir._model.labels import has_data
+from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra, describe_tile
 from hyperftir._recipe.options import Options
 from hyperftir._sources.opening import holds_spectra, locate, open_source
 from hyperftir._system.paths import PathLike
@@ -26,8 +25,9 @@ class Information(NamedTuple):
 def information(source: PathLike, background: PathLike | None) -> Information:
     path = locate(source)
     facts, lines = _of_spectra(path) if holds_spectra(path) else _of_measurement(path, background)
-    if facts["tiles_without_data"]:
-        lines["No data"] = listing(facts["tiles_without_data"])
+    for title, key in (("No data", "tiles_without_data"), ("Not to be trusted", "doubtful_tiles")):
+        if facts.get(key):
+            lines[title] = listing(facts[key])
     return Information(facts, lines)
 
 
@@ -36,11 +36,15 @@ def _of_spectra(path: Path) -> Information:
 
     cube = open_cube(path)
     status = np.zeros((0, 0)) if cube.tile_status is None else cube.tile_status
-    faults = [f"{tile_name((y, x))} was {Status(status[y, x]).name.lower()}" for y, x in np.argwhere(status)]
+    faults: dict[str, list[str]] = {"tiles_without_data": [], "doubtful_tiles": []}
+    for y, x in np.argwhere(status):
+        faults["doubtful_tiles" if has_data(status[y, x]) else "tiles_without_data"].append(
+            describe_tile((y, x), status[y, x])
+        )
     size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
     facts = {**cube.labels.attrs, "variable": cube.variable, "shape": cube.shape, "bytes": size}
     lines = {"Store": f"{path}: spectra, {byte_size(size)}", **cube.describe()}
-    return Information(facts | {"tiles_without_data": faults}, lines)
+    return Information(facts | faults, lines)
 
 
 def _of_measurement(path: Path, background: PathLike | None) -> Information:

@@ -7,15 +7,17 @@ from itertools import accumulate
 from pathlib import Path
 
 from hyperftir._errors import HyperftirError
+from hyperftir._model.grid import Place
 from hyperftir._model.labels import INTERFEROGRAMS, Labels
-from hyperftir._model.source import Source
+from hyperftir._model.source import Fault, Source
 from hyperftir._planner.background import GivenBackground
 from hyperftir._planner.operand import Operand
 from hyperftir._planner.planner import plan_conversion
 from hyperftir._recipe.bands import bands_within
 from hyperftir._recipe.options import DEFAULT_QUANTITY, Options
+from hyperftir._steps.check_files import CheckFiles
 from hyperftir._steps.copy import KeepBands, KeepInterferograms
-from hyperftir._steps.step import Step
+from hyperftir._steps.step import Findings, Step
 from hyperftir._steps.transform import Transform
 from hyperftir._store.shard import ShardLayout
 
@@ -35,8 +37,11 @@ class Job:
         return self.stages[-1]
 
     @property
-    def maps(self) -> tuple[str, ...]:
-        return tuple(name for step in self.steps for name in step.maps)
+    def maps(self) -> dict[str, str]:
+        return {name: dtype for step in self.steps for name, dtype in step.maps.items()}
+
+    def faults(self, findings: Findings) -> dict[Place, Fault]:
+        return {place: fault for step in self.steps for place, fault in step.faults(findings).items()}
 
     @cached_property
     def layout(self) -> ShardLayout:
@@ -49,20 +54,25 @@ class Job:
 
     def least_bytes(self, tiles: int | None = None) -> int:
         """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
-        maps = 4 * (2 * len(self.maps) + len(self.source.maps)) * math.prod(self.source.grid.tile_shape)
+        maps = 4 * (len(self.maps) + len(self.source.maps)) * math.prod(self.source.grid.tile_shape)
         each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
         return each * (len(self.source.tiles) if tiles is None else tiles)
 
 
 def ingestion_job(source: Source) -> Job:
-    return Job(source, (KeepInterferograms(),))
+    return Job(source, (CheckFiles(source.acquisition.zpd_index), KeepInterferograms()))
 
 
-def conversion_job(source: Source, options: Options, background: GivenBackground = None) -> Job:
+def conversion_job(
+    source: Source, options: Options, background: GivenBackground = None, *, strict: bool = False
+) -> Job:
     if source.labels.content == INTERFEROGRAMS:
-        return Job(source, (Transform(source, plan_conversion(Operand.of(source), background, options)),))
+        return Job(
+            source, (Transform(source, plan_conversion(Operand.of(source), background, options, strict=strict)),)
+        )
     _check_options_for_spectra(source, options, background)
-    return Job(source, (KeepBands(bands_within(source.labels.axis, options.wavenumber_range, str(source.path))),))
+    cut = KeepBands(bands_within(source.labels.axis, options.wavenumber_range, str(source.path)))
+    return Job(source, (cut,) if source.path.is_dir() else (CheckFiles(None), cut))
 
 
 def _check_options_for_spectra(source: Source, options: Options, background: GivenBackground) -> None:

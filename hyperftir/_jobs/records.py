@@ -41,5 +41,9 @@ def read_record(work: Path, place: Place) -> Record | None:
         return None
 
 
+def discard_record(work: Path, place: Place) -> None:
+    _path(work, place).unlink(missing_ok=True)
+
+
 def read_maps(work: Path, place: Place, tile_shape: tuple[int, int]) -> Array:
     return np.frombuffer(_path(work, place).read_bytes().partition(b"\n")[2], "<f4").reshape(-1, *tile_shape)

@@ -15,10 +15,11 @@ from hyperftir._errors import HyperftirError, byte_size, log
 from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.job import Job
 from hyperftir._jobs.partial import Partial, changed_inputs, check_output, differences
-from hyperftir._jobs.records import Record, read_maps, read_record
+from hyperftir._jobs.records import Record, discard_record, read_maps, read_record
 from hyperftir._jobs.tasks import Stage, TileTask
+from hyperftir._model.flags import Flag
 from hyperftir._model.grid import Place
-from hyperftir._model.labels import Status
+from hyperftir._model.labels import Status, has_data
 from hyperftir._model.source import Fault, PixelMap, report_faults
 from hyperftir._progress import progress_of
 from hyperftir._store.shard import shard_path
@@ -28,7 +29,7 @@ from hyperftir._system.paths import stamp
 
 class Outcome(NamedTuple):
     resumed: int
-    without_data: int
+    faults: dict[Place, Fault]
 
 
 def free_bytes(path: Path) -> int:
@@ -60,7 +61,7 @@ def finished_tiles(job: Job, output: Path) -> dict[Place, Record]:
 
 def run_job(job: Job, output: Path, executor: Executor, *, strict: bool, overwrite: bool) -> Outcome:
     source, partial, content = job.source, Partial(output), job.labels.content
-    report_faults(source.path, source.fault_messages, strict=strict)
+    report_faults(source.path, source.faults.values(), strict=strict)
     with writing(output, " Finished tiles are kept."):
         if not partial.path.exists():
             check_output(output, content, job.inputs, overwrite)
@@ -81,16 +82,21 @@ def run_job(job: Job, output: Path, executor: Executor, *, strict: bool, overwri
                 Stage(step.function, len(labels.axis), labels.dtype)
                 for step, labels in zip(started, job.stages, strict=True)
             )
-            task = TileTask(source.labels.dtype, stages, job.maps, job.labels.variable, job.layout, partial.store, work)
+            task = TileTask(
+                source.labels.dtype, stages, tuple(job.maps), job.labels.variable, job.layout, partial.store, work
+            )
             faults = {**source.faults, **_run_tiles(job, task, executor, done, strict)}
             if changed := changed_inputs(stamps, _stamps(files)):
                 raise HyperftirError(f"{partial.path}: {changed}. Add --overwrite to start again.")
+            findings = {place: done[place].findings for place in sorted(done)}
+            report_faults(source.path, job.faults(findings).values(), strict=strict)
+            faults |= job.faults(findings)
             for step in job.steps:
-                step.review({place: done[place].findings for place in sorted(done)})
+                step.review(findings)
             _describe(job, partial.store, faults, work)
             check_output(output, content, job.inputs, overwrite)
             partial.publish()
-    return Outcome(resumed, len(faults))
+    return Outcome(resumed, faults)
 
 
 def _check_visible(source: Path) -> None:
@@ -114,10 +120,12 @@ def _run_tiles(
 
         def on_done(place: Place, record: Record) -> None:
             if record.damage:
-                report_faults(source.path, [record.damage], strict=strict)
                 damaged[place] = Fault(Status.DAMAGED, record.damage)
+                report_faults(source.path, [damaged[place]], strict=strict)
             else:
                 done[place] = record
+                if strict:  # at once, and not hours later
+                    report_faults(source.path, job.faults({place: record.findings}).values(), strict=True)
             progress(len(done) + len(damaged), len(source.tiles))
 
         progress(len(done), len(source.tiles))
@@ -143,10 +151,9 @@ def _continuation(
     work = partial.path / manifest["work"]
     if not any(path.suffix != ".partial" for path in work.glob("*")):
         return None
-    for place, tile in job.source.tiles.items():
-        name = str(tile.path)
-        if manifest["stamps"].get(name) != stamps.get(name) and (record := read_record(work, place)) and record.damage:
-            manifest["stamps"].pop(name, None)  # a damaged tile has been copied again
+    renewed = _copied_again(job, work, manifest["stamps"], stamps)
+    for place in renewed:
+        manifest["stamps"].pop(str(job.source.tiles[place].path), None)
     cause = differences(manifest, attrs, stamps)
     if cause and not overwrite:
         raise HyperftirError(
@@ -154,7 +161,20 @@ def _continuation(
         )
     if cause:
         log.info("Starting afresh, as %s %s.", partial.path, cause)
+    for place in renewed:
+        discard_record(work, place)
     return None if cause else work.name
+
+
+def _copied_again(job: Job, work: Path, then: dict[str, list[int]], now: dict[str, list[int]]) -> list[Place]:
+    """The faulty tiles whose files have changed since, as the user was told to change them."""
+    changed = [place for place, tile in job.source.tiles.items() if then.get(str(tile.path)) != now.get(str(tile.path))]
+    records = {place: record for place in (job.source.tiles if changed else ()) if (record := read_record(work, place))}
+    try:
+        faults = job.faults({place: record.findings for place, record in records.items() if not record.damage})
+    except KeyError:  # records of another job, which `differences` will show
+        return []
+    return [place for place in changed if place in faults or (place in records and records[place].damage)]
 
 
 def _describe(job: Job, store: Path, faults: Mapping[Place, Fault], work: Path) -> None:
@@ -165,7 +185,7 @@ def _describe(job: Job, store: Path, faults: Mapping[Place, Fault], work: Path) 
     writer.cube(job.layout)
     writer.tile_status(faults)
     writer.visible(job.source.visible())
-    made = {name: PixelMap("float32", bind(_recorded_map, job, work, faults, name)) for name in job.maps}
+    made = {name: PixelMap(dtype, bind(_recorded_map, job, work, faults, name)) for name, dtype in job.maps.items()}
     for name, values in {**job.source.maps, **made}.items():
         writer.map(name, values)
     writer.consolidate()
@@ -178,9 +198,11 @@ def _recorded_map(job: Job, work: Path, faults: Mapping[Place, Fault], name: str
         range(rows.start // height, -(-rows.stop // height)),
         range(columns.start // width, -(-columns.stop // width)),
     )
-    block = np.full((len(down), height, len(across), width), np.nan, np.float32)
+    block = np.full(
+        (len(down), height, len(across), width), Flag.NO_SIGNAL if name == "pixel_flags" else np.nan, job.maps[name]
+    )
     for place in product(down, across):
-        if place not in faults:
+        if place not in faults or has_data(faults[place].status):
             maps = read_maps(work, place, (height, width))
-            block[place[0] - down.start, :, place[1] - across.start] = maps[job.maps.index(name)]
+            block[place[0] - down.start, :, place[1] - across.start] = maps[list(job.maps).index(name)]
     return block.reshape(len(down) * height, -1)[: rows.stop - rows.start, : columns.stop - columns.start]

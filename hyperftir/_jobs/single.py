@@ -5,7 +5,8 @@ from pathlib import Path
 from hyperftir._errors import UsageError
 from hyperftir._jobs.entry import Entry
 from hyperftir._jobs.request import Request
-from hyperftir._text.reading import is_text
+from hyperftir._sources.opening import open_source
+from hyperftir._text.recognition import is_text
 
 
 def convert_one(source: Path, output: Path, request: Request) -> Entry:
@@ -16,6 +17,8 @@ def convert_one(source: Path, output: Path, request: Request) -> Entry:
         convert_text(source, output, request)
         entry.result = "converted"
         return entry
+    if request.laser_wavenumber or request.sampling:
+        open_source(source)  # it was meant as text, so first say what it is
     check_usage_for_images(output, request)
     entry.open(request)
     if request.dry_run:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from hyperftir._checks.traces import looks_like_a_spectrum
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._jobs.partial import check_output
 from hyperftir._jobs.request import Request
@@ -17,11 +18,13 @@ from hyperftir._store.writing import consolidate
 from hyperftir._system.atomic import refuse_to_replace, replacing, writing
 from hyperftir._system.paths import absolute
 from hyperftir._text.reading import read_text
+from hyperftir._text.recognition import refuse_foreign
 from hyperftir._text.writing import write_columns
-from hyperftir._xarray.to_spectra import spectra_from
+from hyperftir._xarray.sweeps import spectra_of_sweeps
 
 
 def convert_text(source: Path, output: Path, request: Request) -> None:
+    refuse_foreign(source)
     options, overwrite = request.options, request.overwrite
     laser_wavenumber, sampling = request.laser_wavenumber, request.sampling
     for_images = request.dry_run, request.report, request.vendor_spectra, request.workers, request.scheduler
@@ -51,17 +54,22 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
 
     def opened(path: Path) -> xr.DataArray:
         signal = read_text(path)
+        if not np.ptp(signal):
+            raise HyperftirError(f"{path}: is constant, so it has no centreburst and no spectrum. Check the file.")
+        if looks_like_a_spectrum(signal[:, None]):
+            raise HyperftirError(
+                f"{path}: has no centreburst, and looks like a finished spectrum. Export its interferogram."
+            )
         opd = np.arange(len(signal)) * sampling / (2 * laser_wavenumber)
         return xr.DataArray(signal, {"opd": opd}, attrs={"source": str(path)})
 
     # Text has no header to state the ZPD.
     options = replace(options, zpd="search") if options.zpd == "header" else options
-    spectra = spectra_from(
-        interferograms_of(opened(source), "sample"), opened(background) if background else None, options
-    )
+    sample, empty = interferograms_of(opened(source), "sample"), opened(background) if background else None
+    spectra = spectra_of_sweeps(sample, empty, options, share_sides=True)
     values = next(iter(spectra.values()))
     if values.isnull().all():
-        raise HyperftirError(f"{source}: it, or its background, is constant and has no spectrum. Check the files.")
+        raise HyperftirError(f"{source}: has zeros in place of data, so it has no spectrum. Save it again.")
     with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         with replacing(output) as temporary:

@@ -12,7 +12,7 @@ import numpy as np
 from hyperftir._arrays import Array, scratch
 from hyperftir._jobs.records import Record, write_record
 from hyperftir._model.grid import Place
-from hyperftir._model.source import DamagedTileError, Tile
+from hyperftir._model.source import DamagedTileError, Tile, name_of
 from hyperftir._steps.step import Strip, TileFunction, TileState
 from hyperftir._store.shard import ShardLayout, shard_path, write_shard
 from hyperftir._system.atomic import replacing
@@ -47,7 +47,7 @@ class TileTask:
     def __call__(self, place: Place, tile: Tile, turn: AbstractContextManager[object] | None = None) -> Record:
         """`turn` is held while the strips are made, and not while the last one is awaited from the disk."""
         maps = np.empty((len(self.maps), *tile.shape[1:]), "<f4")
-        state = TileState(place, dict(zip(self.maps, maps, strict=True)))
+        state = TileState(place, name_of(tile, place), dict(zip(self.maps, maps, strict=True)))
         try:
             # The temporary file is in this run's own folder, so a worker left from a discarded run cannot write.
             with (

@@ -1,7 +1,9 @@
 """How a measurement was taken, whichever file it is read from."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, fields
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -67,6 +69,20 @@ class Acquisition:
         if abs(length * self.vendor_step * self.opd_step - 1) < 1e-6:
             return bins / (length * self.opd_step)
         return bins * self.vendor_step
+
+    def seconds_after(self, other: "Acquisition") -> float:
+        """NaN unless both state their time."""
+        try:
+            return (datetime.fromisoformat(self.acquired) - datetime.fromisoformat(other.acquired)).total_seconds()
+        except (ValueError, TypeError):
+            return math.nan
+
+    def unlike(self, sample: "Acquisition") -> str:
+        """Why this is unlikely to be the sample's background, or nothing."""
+        days, modes = self.seconds_after(sample) / 86_400, [a.optics_mode.lower() for a in (self, sample)]
+        when = f"{abs(days):.3g} days {'after' if days > 0 else 'before'} the sample" if abs(days) > 1 else ""
+        how = f"in {modes[0]} and not in {modes[1]}" if all(modes) and modes[0] != modes[1] else ""
+        return ", and ".join(filter(None, (when, how)))
 
     def attrs(self) -> dict[str, Any]:
         return asdict(self)

@@ -9,12 +9,13 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.flags import MEANINGS
 from hyperftir._version import __version__
 
 FORMAT_VERSION = 2
 SPECTRA, INTERFEROGRAMS = "spectra", "interferograms"
 CUBES = ("absorbance", "transmittance", "single_beam", "phase")
-MAPS = ("zpd", "centreburst")
+MAPS = {"zpd": "float32", "centreburst": "float32", "pixel_flags": "uint16"}
 VISIBLE_IMAGES = ("visible", "visible_captured", "visible_overview")
 # Where each pixel is on the detector. Through these a slice of a mosaic still finds its background.
 DETECTOR = {"y": "detector_row", "x": "detector_column"}
@@ -27,10 +28,16 @@ class Status(enum.IntEnum):
     MISSING = 1
     CUT = 2
     DAMAGED = 3
+    # From here on a tile keeps its data, but they are not to be trusted.
+    ZEROS = 4
+    ZPD_OUT_OF_REACH = 5
+    CLIPPED = 6
+    SPIKE = 7
+    DUPLICATE = 8
 
 
-def has_data(status: Array) -> Array:
-    return np.asarray(status == Status.COMPLETE)
+def has_data(status: Array | int) -> Array:
+    return np.asarray((status == Status.COMPLETE) | (status > Status.DAMAGED))
 
 
 ATTRS: dict[str, dict[str, Any]] = {
@@ -41,12 +48,17 @@ ATTRS: dict[str, dict[str, Any]] = {
     "phase": {"long_name": "phase", "units": "rad"},
     "zpd": {"long_name": "ZPD, from its nominal place", "units": "samples"},
     "centreburst": {"long_name": "centreburst amplitude", "units": "arbitrary"},
+    "pixel_flags": {
+        "long_name": "what the checks found in each pixel",
+        "flag_masks": list(MEANINGS.values()),
+        "flag_meanings": " ".join(MEANINGS),
+    },
     "opd": {"long_name": "optical path difference", "units": "cm"},
     "wavenumber": {"long_name": "wavenumber", "units": "cm-1"},
     "y": {"long_name": "y, from the top edge", "units": "µm"},
     "x": {"long_name": "x, from the left edge", "units": "µm"},
     "tile_status": {
-        "long_name": "state of each tile's file",
+        "long_name": "state of each tile",
         "flag_values": [int(status) for status in Status],
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     },

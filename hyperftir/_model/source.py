@@ -1,6 +1,6 @@
 """A source: a grid of tiles with labels, whichever files hold it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._model.acquisition import Acquisition
-from hyperftir._model.grid import Grid, Place
-from hyperftir._model.labels import Labels, Status
+from hyperftir._model.grid import Grid, Place, tile_name
+from hyperftir._model.labels import Labels, Status, has_data
 
 
 class Fault(NamedTuple):
-    """Why a tile holds no data."""
+    """Why a tile holds no data, or data that are not to be trusted."""
 
     status: Status
     message: str
@@ -25,6 +25,8 @@ class DamagedTileError(HyperftirError):
 
 class Tile(Protocol):
     """Small and picklable: it holds a path, and opens the file in the task that reads it."""
+
+    def __hash__(self) -> int: ...
 
     @property
     def path(self) -> Path: ...
@@ -38,6 +40,12 @@ class Tile(Protocol):
         With a `buffer`, the result is on loan: a view of that or of the file itself, to be read and soon dropped.
         """
         ...
+
+
+def name_of(tile: Tile, place: Place) -> str:
+    """Its file's name where that tells it from the others, for messages."""
+    has_its_own = tile_name(place) in tile.path.name or tile.path.suffix.lower() == ".seq"
+    return tile.path.name if has_its_own else f"tile {tile_name(place)}"
 
 
 class PixelMap(NamedTuple):
@@ -59,7 +67,7 @@ class VisibleImage:
 
 @dataclass(frozen=True)
 class Source:
-    """`path` is the header or the store. Each place of the grid is in `tiles` or in `faults`."""
+    """`path` is the header or the store. Each place of the grid is in `tiles` or `faults`, or in both."""
 
     path: Path
     labels: Labels
@@ -88,13 +96,19 @@ class Source:
         return Source(self.path, labels, Grid(shape, shape), {(0, 0): self.tiles[place]}, {})
 
 
-def report_faults(source: Path, messages: list[str], *, strict: bool) -> None:
-    """Warn of tiles that hold no data, or refuse them."""
-    if not messages:
-        return
-    summary = f"{source}: {len(messages)} {'tile has' if len(messages) == 1 else 'tiles have'} no data"
-    if strict:
-        raise HyperftirError(
-            f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to get NaN there."
-        )
-    warn(f"{summary} and will be NaN: {listing(messages)}.")
+def report_faults(source: object, faults: Iterable[Fault], *, strict: bool) -> None:
+    """Warn of faulty tiles, or refuse them."""
+    empty, doubtful = list[str](), list[str]()
+    for fault in faults:
+        (doubtful if has_data(fault.status) else empty).append(fault.message)
+    for messages, what, outcome, instead in (
+        (empty, "no data", " and will be NaN", "get NaN there"),
+        (doubtful, "data that cannot be trusted", "", "keep them with a mark in tile_status"),
+    ):
+        summary = f"{source}: {len(messages)} {'tile has' if len(messages) == 1 else 'tiles have'} {what}"
+        if messages and strict:
+            raise HyperftirError(
+                f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to {instead}."
+            )
+        if messages:
+            warn(f"{summary}{outcome}: {listing(messages)}.")

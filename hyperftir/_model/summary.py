@@ -5,6 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 from hyperftir._arrays import Array, even_step
+from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.labels import Status, has_data
 
 _ACQUISITION = {
     "Source": "{source}",
@@ -52,6 +54,11 @@ def describe_spectra(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, 
     spacing = f", {step:.4g} apart" if step else ", unevenly spaced" if len(wavenumbers) > 1 else ""
     bands = f"{len(wavenumbers)} from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1{spacing}"
     return {"Bands": bands} | _filled(_RECIPE, attrs)
+
+
+def describe_tile(place: Place, status: int) -> str:
+    name = Status(status).name.lower()
+    return f"{tile_name(place)} was {f'marked {name}' if has_data(status) else name}"
 
 
 def describe_origin(attrs: Mapping[str, Any]) -> dict[str, str]:

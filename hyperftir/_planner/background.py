@@ -29,7 +29,7 @@ def open_background(given: GivenBackground, sample: Operand) -> Operand:
     if given is None:
         if sample.acquisition is None or sample.path is None:
             raise HyperftirError(f"{sample.name} needs a background. Pass one, or ask for quantity='single-beam'.")
-        given = find_background(sample.path, sample.acquisition.background_name)
+        given = find_background(sample.path, sample.acquisition)
     if not isinstance(given, str | os.PathLike):
         return _labelled(given)
     background = _from_path(absolute(given), sample.acquisition)

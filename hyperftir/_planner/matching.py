@@ -1,6 +1,7 @@
 """Whether a background fits a sample: in its geometry, and for a single beam, in its recipe and its bands."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -50,6 +51,17 @@ def check_geometry(background: Operand, sample: Operand) -> None:
         )
 
 
+def check_circumstances(background: Operand, sample: Operand, *, refuse: bool) -> None:
+    """One from another day or another optics mode gives numbers, but wrong ones."""
+    doubt = background.acquisition and sample.acquisition and background.acquisition.unlike(sample.acquisition)
+    if not doubt:
+        return
+    said = f"{background.name}: the background was taken {doubt}, so it may not belong to {Path(sample.name).name}."
+    if refuse:
+        raise HyperftirError(f"{said} Give the right one with -b. If this is the right one, give it with -b too.")
+    warn(f"{said} Check that, and choose with -b.")
+
+
 def check_single_beam(beam: Operand, sample: Operand, recipe: Recipe, *, needs_phase: bool) -> None:
     """A single beam fits only a sample that is treated in the same way."""
     is_complex = not isinstance(beam.data, Source) and beam.data.dtype.kind == "c"
@@ -82,7 +94,10 @@ def _check_vendor_recipe(name: str, theirs: Acquisition, sample: Operand, recipe
     if not theirs.points and (ours := sample.acquisition):  # a header that describes only the spectra
         theirs = replace(theirs, points=ours.points, zpd_index=ours.zpd_index, opd_step=ours.opd_step)
     vendor = resolve(Options(), sampling_of(theirs), source=name, acquisition=theirs)
-    same = replace(recipe, quantity=vendor.quantity, first_bin=vendor.first_bin, bands=vendor.bands) == vendor
+    same = (
+        replace(recipe, never_zero=True, quantity=vendor.quantity, first_bin=vendor.first_bin, bands=vendor.bands)
+        == vendor
+    )
     covered = vendor.first_bin <= recipe.first_bin <= vendor.first_bin + vendor.bands - recipe.bands
     if not (same and covered):
         low, high = vendor.wavenumbers[[0, -1]]

@@ -10,8 +10,9 @@ from hyperftir._backends.centreburst import burst_energy
 from hyperftir._errors import HyperftirError, warn
 from hyperftir._model.labels import SPECTRA, identity
 from hyperftir._planner.background import GivenBackground, open_background
-from hyperftir._planner.matching import check_geometry, check_single_beam, matching_bands
+from hyperftir._planner.matching import check_circumstances, check_geometry, check_single_beam, matching_bands
 from hyperftir._planner.operand import Operand
+from hyperftir._planner.screening import screen_background
 from hyperftir._recipe.options import RATIOS, Options
 from hyperftir._recipe.recipe import Recipe, resolve
 
@@ -50,14 +51,22 @@ class Conversion:
 
 
 def plan_conversion(
-    sample: Operand, given: GivenBackground, options: Options, stored_phase: Operand | None = None
+    sample: Operand,
+    given: GivenBackground,
+    options: Options,
+    stored_phase: Operand | None = None,
+    *,
+    strict: bool = False,
 ) -> Conversion:
     assert sample.sampling is not None
+    if options.sweeps == 2:
+        raise HyperftirError(f"{sample.name}: an Agilent interferogram is one sweep. Drop --sweeps.")
     needs_phase = options.phase == "stored" and stored_phase is None
     background = None
     if options.quantity in RATIOS or needs_phase:
         background = open_background(given, sample)
         check_geometry(background, sample)
+        check_circumstances(background, sample, refuse=strict and given is None)
     elif stored_phase and (given is not None or options.phase_resolution is not None):
         warn("With stored_phase and no ratio, background and phase_resolution have no effect.")
     elif given is not None:
@@ -65,13 +74,15 @@ def plan_conversion(
 
     recipe = resolve(
         options,
-        sample.sampling._replace(zpd=_nominal_zpd(sample, options)),
+        sample.sampling._replace(zpd=nominal_zpd(sample, options)),
         source=sample.name,
         acquisition=sample.acquisition,
-        background_zpd=_nominal_zpd(background, options) if background and background.sampling else None,
+        background_zpd=nominal_zpd(background, options) if background and background.sampling else None,
     )
     if background and not background.sampling:
         check_single_beam(background, sample, recipe, needs_phase=needs_phase)
+    if background:
+        screen_background(background, recipe)
     role = "interferogram" if background and background.sampling else "single_beam"
     return Conversion(
         recipe,
@@ -81,7 +92,7 @@ def plan_conversion(
     )
 
 
-def _nominal_zpd(operand: Operand, options: Options) -> float:
+def nominal_zpd(operand: Operand, options: Options) -> float:
     """The ZPD's index: as the data state it, as the user gives it, or as the first live block shows it."""
     assert operand.sampling is not None
     if not isinstance(options.zpd, str):

@@ -97,6 +97,7 @@ class Options:
     phase_resolution: float | None = None
     zpd: str | float = "header"
     ramp: bool | None = None
+    sweeps: str | int = "auto"
     backend: str = "auto"
 
     @classmethod
@@ -132,6 +133,8 @@ class Options:
         given = isinstance(self.zpd, Real) and math.isfinite(self.zpd)
         if not given and self.zpd not in ("header", "search"):
             raise UsageError(f"--zpd takes 'header', 'search' or a sample's index, not {self.zpd!r}.")
+        if self.sweeps not in ("auto", 1, 2):
+            raise UsageError(f"--sweeps takes auto, 1 or 2, not {self.sweeps!r}.")
         if self.ramp not in (None, True, False):
             raise UsageError(f"ramp takes True, False or None, not {self.ramp!r}.")
         if self.phase == "none" and self.quantity in RATIOS:

@@ -41,6 +41,7 @@ class Plan:
     reach: int
     burst_half_width: int
     quiet_centre: int
+    never_zero: bool
 
     @property
     def margin(self) -> int:
@@ -53,6 +54,9 @@ class Plan:
     @property
     def bins(self) -> slice:
         return slice(self.first_bin, self.first_bin + self.bands)
+
+    def around_centre(self, half_width: int) -> slice:
+        return slice(max(0, self.centre - half_width), min(self.points, self.centre + half_width + 1))
 
     @property
     def phase_span(self) -> slice:
@@ -96,6 +100,7 @@ def plan_for(recipe: Recipe) -> Plan:
         reach=drift,
         burst_half_width=burst,
         quiet_centre=points - burst - 2 if after >= before else burst + 1,
+        never_zero=recipe.never_zero,
     )
 
 

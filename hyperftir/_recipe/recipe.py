@@ -47,6 +47,8 @@ class Recipe:
     fft_length: int
     first_bin: int
     bands: int
+    # Agilent's detector has an offset, so there a sample of exactly zero is lost data.
+    never_zero: bool
 
     @property
     def variable(self) -> str:
@@ -62,7 +64,8 @@ class Recipe:
 
     def attrs(self) -> dict[str, Any]:
         """The recipe as attributes that netCDF can hold."""
-        return {key: int(value) if isinstance(value, bool) else value for key, value in asdict(self).items()}
+        settings = {key: value for key, value in asdict(self).items() if key != "never_zero"}
+        return {key: int(value) if isinstance(value, bool) else value for key, value in settings.items()}
 
 
 def burst_half_width(before: int, after: int) -> int:
@@ -135,6 +138,7 @@ def resolve(
         fft_length=fft_length,
         first_bin=bins.start,
         bands=bins.stop - bins.start,
+        never_zero=acquisition is not None,
     )
 
 

@@ -9,7 +9,7 @@ from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import listing
 from hyperftir._model.grid import tile_name
-from hyperftir._model.labels import Status
+from hyperftir._model.labels import Status, has_data
 from hyperftir._report import pictures
 from hyperftir._report.quality import Quality
 
@@ -89,8 +89,13 @@ def _tiles_figure(cube: Cube, aspect: float) -> str:
     faulty = [
         f"{tile_name((rows[y], columns[x]))} ({Status(status[y, x]).name.lower()})" for y, x in np.argwhere(status)
     ]
-    caption = f"No data: {listing(faulty)}." if faulty else "Every tile is complete."
-    return _figure("Missing tiles", f"{len(faulty)} of {status.size}", _flagged(status, aspect), caption)
+    caption = f"Marked: {listing(faulty)}." if faulty else "Every tile is complete."
+    return _figure(
+        "Missing tiles" if not has_data(status[status > 0]).any() else "Faulty tiles",
+        f"{len(faulty)} of {status.size}",
+        _flagged(status, aspect),
+        caption,
+    )
 
 
 def visible_figures(cube: Cube) -> str:

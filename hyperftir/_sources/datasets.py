@@ -8,8 +8,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from hyperftir._arrays import Array
-from hyperftir._model.labels import DETECTOR, INTERFEROGRAMS, identity
-from hyperftir._model.source import DamagedTileError, Source, Tile, report_faults
+from hyperftir._model.labels import DETECTOR, INTERFEROGRAMS, Status, identity
+from hyperftir._model.source import DamagedTileError, Fault, Source, Tile, report_faults
 from hyperftir._sources.opening import interferogram_source, vendor_source
 from hyperftir._system.paths import PathLike, stamp
 
@@ -42,7 +42,7 @@ def _read_tile(tile: Tile | None, shape: tuple[int, ...], strict: bool) -> Array
         try:
             return tile.read()
         except DamagedTileError as error:
-            report_faults(tile.path.parent, [str(error)], strict=strict)
+            report_faults(tile.path.parent, [Fault(Status.DAMAGED, str(error))], strict=strict)
     return np.full(shape, np.nan, np.float32)
 
 
@@ -86,7 +86,7 @@ class _Mosaic(BackendArray):
 
 def dataset_of(source: Source, *, strict: bool, chunked: bool = True, announce: bool = True) -> xr.Dataset:
     if announce:
-        report_faults(source.path, source.fault_messages, strict=strict)
+        report_faults(source.path, source.faults.values(), strict=strict)
     labels, mosaic = source.labels, _Mosaic(source, strict)
     data = mosaic.as_dask() if chunked else indexing.LazilyIndexedArray(mosaic)
     encoding = {"preferred_chunks": dict(zip(labels.coords, mosaic.tile_shape, strict=True))}

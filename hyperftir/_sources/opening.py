@@ -11,6 +11,7 @@ from hyperftir._model.source import Source
 from hyperftir._store.metadata import is_zarr, store_attrs, store_content
 from hyperftir._store.reading import open_ingested
 from hyperftir._system.paths import PathLike, absolute
+from hyperftir._text.recognition import refuse_foreign
 
 # Files that hold data and cannot be read without their header
 DATA_SUFFIXES = (".drd", ".seq", ".dmd", ".dms")
@@ -37,6 +38,7 @@ def locate(given: PathLike) -> Path:
             raise HyperftirError(f"{path}: does not exist. Check the path.")
         path = same
     if not path.is_dir():
+        refuse_foreign(path)
         return header_for(path)
     if is_zarr(path):
         return path

@@ -12,11 +12,12 @@ import numpy as np
 
 from hyperftir._arrays import Array, on_host, scratch
 from hyperftir._backends.blocks import Reference
-from hyperftir._backends.reference import as_float32, make_reference
 from hyperftir._errors import HyperftirError
 from hyperftir._model.grid import Grid, Place, tile_name
-from hyperftir._model.source import DamagedTileError, Source, Tile
+from hyperftir._model.source import Source, Tile
 from hyperftir._planner.planner import Part
+from hyperftir._planner.reference import as_float32, make_reference
+from hyperftir._planner.screening import read_background
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._system.atomic import replacing
 from hyperftir._system.paths import stamp
@@ -38,6 +39,7 @@ class _ArrayFile:
 class BackgroundTiles:
     """`first` serves the top left tile, and every other unless `distinct` counts more, down or across."""
 
+    name: str
     role: str
     first: Tile
     first_band: int = 0
@@ -57,16 +59,19 @@ class BackgroundTiles:
         with _lock:
             if key not in _latest:
                 _latest.clear()
-                try:
-                    block = tile.read(scratch("tile", tile.shape))
-                except DamagedTileError as error:
-                    raise HyperftirError(f"{tile.path}: the background is damaged: {error}. Copy it again.") from error
+                block = read_background(tile, scratch("tile", tile.shape))
                 bands = (
                     slice(None)
                     if self.role == "interferogram"
                     else slice(self.first_band, self.first_band + recipe.bands)
                 )
-                _latest[key] = make_reference(recipe, backend, self.role, block[bands])
+                # One tile of a mosaic of backgrounds may well be opaque.
+                name = self.name if self.distinct == (1, 1) else ""
+                try:
+                    _latest[key] = make_reference(recipe, backend, self.role, name, block[bands])
+                except HyperftirError as error:
+                    del block  # A kept traceback would keep the file mapped.
+                    raise error.with_traceback(None) from None
             return _latest[key]
 
 
@@ -84,7 +89,7 @@ def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> Ba
     if part.aligned is None:
         assert isinstance(part.operand.data, Source)
         return BackgroundTiles(
-            part.role, part.operand.data.tiles[0, 0], 0 if part.bands is None else int(part.bands[0])
+            part.operand.name, part.role, part.operand.data.tiles[0, 0], 0 if part.bands is None else int(part.bands[0])
         )
     variable, picks = part.aligned
     repeats = [dim in picks or variable.sizes[dim] == 1 for dim in "yx"]
@@ -100,7 +105,9 @@ def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> Ba
         values = on_host(variable.isel(index).compute().data)
         values = as_float32(values, recipe) if part.role == "interferogram" else values.astype(np.float32)
         _save(_array_path(folder, place), np.ascontiguousarray(np.broadcast_to(values, shape)))
-    return BackgroundTiles(part.role, _ArrayFile(_array_path(folder, (0, 0)), shape), 0, (down, across))
+    return BackgroundTiles(
+        part.operand.name, part.role, _ArrayFile(_array_path(folder, (0, 0)), shape), 0, (down, across)
+    )
 
 
 def _save(path: Path, values: Array) -> None:

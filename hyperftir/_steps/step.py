@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from hyperftir._arrays import Array
 from hyperftir._model.grid import Place
 from hyperftir._model.labels import Labels
+from hyperftir._model.source import Fault
 
 T = TypeVar("T")
+Findings = Mapping[Place, Mapping[str, Any]]
 
 
 class Strip(NamedTuple):
@@ -21,9 +23,10 @@ class Strip(NamedTuple):
 
 @dataclass
 class TileState:
-    """What goes with a tile from step to step. `findings` are a few numbers, which JSON can hold."""
+    """What goes with a tile from step to step. `name` is its file's. `findings` must suit JSON."""
 
     place: Place
+    name: str
     maps: dict[str, Array]
     findings: dict[str, Any] = field(default_factory=dict)
 
@@ -50,9 +53,9 @@ class Started(NamedTuple):
 
 
 class Step:
-    """Planning a step writes nothing. `maps` are the per-pixel maps that it fills."""
+    """Planning a step writes nothing. `maps` are the per-pixel maps that it fills, with their types."""
 
-    maps: tuple[str, ...] = ()
+    maps: ClassVar[Mapping[str, str]] = {}
 
     @property
     def inputs(self) -> list[Path]:
@@ -71,5 +74,9 @@ class Step:
         """`folder` is for whatever the workers must read as a file."""
         raise NotImplementedError
 
-    def review(self, findings: Mapping[Place, Mapping[str, Any]]) -> None:
-        """Tell the user what the tiles showed, once all are done."""
+    def faults(self, findings: Findings) -> dict[Place, Fault]:
+        """Which of these tiles are not to be trusted."""
+        return {}
+
+    def review(self, findings: Findings) -> None:
+        """Tell the user what else the tiles showed, once all are done."""

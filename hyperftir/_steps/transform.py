@@ -1,25 +1,29 @@
 """The step from interferograms to spectra."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._backends.blocks import Reference, Spectra
 from hyperftir._backends.selection import choose, runner
+from hyperftir._checks.drift import comment_on_zpd
+from hyperftir._checks.summary import count_flags, sum_up_flags
+from hyperftir._checks.tiles import excerpt, fingerprint, sampled, tile_faults, tile_status, with_background
 from hyperftir._model.grid import Place
-from hyperftir._model.labels import MAPS, Labels
-from hyperftir._model.source import Source
+from hyperftir._model.labels import MAPS, Labels, Status
+from hyperftir._model.source import DamagedTileError, Fault, Source
 from hyperftir._planner.planner import Conversion
 from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._steps.background_tiles import BackgroundTiles, background_tiles
-from hyperftir._steps.drift import comment_on_zpd
-from hyperftir._steps.step import Started, Step, Strip, TileState, Workers
+from hyperftir._steps.step import Findings, Started, Step, Strip, TileState, Workers
+
+# Of each strip, for the checks of the whole tile
+_SAMPLED_PIXELS = 256
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,14 @@ class Transform(Step):
         files = tuple(background.files()) if background else ()
         return Started(_TransformTile(recipe, self.conversion.backend, background), files)
 
-    def review(self, findings: Mapping[Place, Mapping[str, Any]]) -> None:
-        comment_on_zpd(self.source.path, self.conversion.recipe, np.array([tile["zpd"] for tile in findings.values()]))
+    def faults(self, findings: Findings) -> dict[Place, Fault]:
+        return tile_faults(findings)
+
+    def review(self, findings: Findings) -> None:
+        tiles, part = list(findings.values()), self.conversion.background
+        sum_up_flags(str(self.source.path), Path(part.operand.name).name if part else "", tiles)
+        centres = np.array([tile["zpd"] for tile in tiles if not tile["status"]])
+        comment_on_zpd(self.source.path, self.conversion.recipe, centres, tiles[0]["background_zpd"])
 
 
 def _choose_backend(wanted: str, recipe: Recipe) -> str:
@@ -65,10 +75,30 @@ class _TransformTile:
         plan, run = plan_for(self.recipe), runner(self.backend)
         # Before the first strip is asked for, since the background is read into the tile's buffer
         reference = self.background.reference(tile.place, self.recipe, self.backend) if self.background else Reference()
+        zpd, centreburst, flags = (tile.maps[name] for name in MAPS)
+        excerpts = []
         for rows, values in strips:
             out = buffer()
-            run(plan, values, reference.strip(rows), Spectra(out, *(tile.maps[name][rows] for name in MAPS)))
+            run(plan, values, reference.strip(rows), Spectra(out, zpd[rows], centreburst[rows], flags[rows]))
+            excerpts.append(excerpt(plan, sampled(values, _SAMPLED_PIXELS)))
             yield Strip(rows, out)
-        zpd = tile.maps["zpd"]
-        found = zpd[np.isfinite(zpd)]
-        tile.findings["zpd"] = float(np.median(found)) if found.size > zpd.size // 10 else math.nan
+        samples = np.concatenate(excerpts, axis=1)
+        status = tile_status(flags, samples)
+        if status == Status.DAMAGED:
+            raise DamagedTileError(f"{tile.name} has no signal in any pixel")
+        flags[...] = with_background(flags, reference.flags)
+        tile.findings |= {
+            "name": tile.name,
+            "status": int(status),
+            "fingerprint": fingerprint(samples),
+            "flags": count_flags(flags),
+            "zpd": _median(zpd),
+            "background_zpd": math.nan if reference.burst is None else _median(reference.burst[-1]),
+        }
+
+
+def _median(zpd: Array) -> float:
+    """NaN if hardly any pixel has a centreburst."""
+    some = sampled(zpd[None])
+    found = some[np.isfinite(some)]
+    return float(np.median(found)) if found.size > some.size // 10 else math.nan

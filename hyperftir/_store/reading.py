@@ -12,8 +12,9 @@ from hyperftir._arrays import Array, aligned, spans
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import Grid, Place, tile_name
-from hyperftir._model.labels import INTERFEROGRAMS, VISIBLE_IMAGES, Status, labels_of
+from hyperftir._model.labels import INTERFEROGRAMS, VISIBLE_IMAGES, Status, has_data, labels_of
 from hyperftir._model.source import DamagedTileError, Fault, Source, Tile, VisibleImage
+from hyperftir._model.summary import describe_tile
 from hyperftir._store.metadata import check_format, group_attrs, node_metadata, original_cube, store_content
 from hyperftir._store.shard import ShardLayout, read_shard, shard_path
 
@@ -99,7 +100,7 @@ class Store:
         compressed = any(codec["name"] == "blosc" for codec in inner["codecs"])
         planes, rows, _ = inner["chunk_shape"]
         layout = ShardLayout((depth, height, width), planes, rows, metadata["data_type"], compressed)
-        empty = frozenset((row, column) for row, column in np.argwhere(self.tile_status != Status.COMPLETE).tolist())
+        empty = frozenset((row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist())
         self.cube = StoredCube(path, variable, layout, Grid((image[0], image[1]), (height, width)), empty)
 
     @cached_property
@@ -122,12 +123,12 @@ class Store:
 
     def tiles_and_faults(self) -> tuple[dict[Place, Tile], dict[Place, Fault]]:
         faults = {place: Fault(Status.MISSING, f"{self.cube.tile(place).path} is missing") for place in self._lost}
-        for place in sorted(self.cube.empty):
-            status = Status(self.tile_status[place])
-            faults[place] = Fault(status, f"tile {tile_name(place)} was {status.name.lower()} when the store was made")
-        tiles: dict[Place, Tile] = {
-            place: self.cube.tile(place) for place in self.cube.grid.places if place not in faults
-        }
+        tiles: dict[Place, Tile] = {}
+        for place in self.cube.grid.places:
+            if place not in faults and place not in self.cube.empty:
+                tiles[place] = self.cube.tile(place)
+            if place not in faults and (status := Status(self.tile_status[place])):
+                faults[place] = Fault(status, f"tile {describe_tile(place, status)} when the store was made")
         if not tiles:
             raise HyperftirError(f"{self.path}: all of its tiles are missing. Copy the store again.")
         return tiles, faults
@@ -145,4 +146,7 @@ def open_ingested(path: Path) -> Source:
     if acquisition is None:
         raise HyperftirError(f"{path}: its metadata is incomplete. Copy the store again, or ingest it again.")
     labels = labels_of(acquisition, path, "interferogram", acquisition.opd)
-    return Source(path, labels, store.cube.grid, *store.tiles_and_faults(), store.visible)
+    tiles, faults = store.tiles_and_faults()
+    # What is wrong within a tile is found again when it is read.
+    faults = {place: fault for place, fault in faults.items() if place not in tiles}
+    return Source(path, labels, store.cube.grid, tiles, faults, store.visible)

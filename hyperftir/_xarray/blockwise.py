@@ -1,21 +1,25 @@
 """Running a recipe over the blocks of an array, with a background that broadcasts or repeats."""
 
-import math
 from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from operator import getitem
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hyperftir._arrays import Array, on_host
+from hyperftir._arrays import Array, as_image, is_on_device, on_host
 from hyperftir._backends.blocks import Reference, Spectra
-from hyperftir._backends.reference import as_float32, make_reference
 from hyperftir._backends.selection import transform
+from hyperftir._checks.blocks import BlockReview
+from hyperftir._checks.tiles import with_background
+from hyperftir._model.labels import MAPS
 from hyperftir._planner.alignment import Aligned
-from hyperftir._planner.planner import Conversion
+from hyperftir._planner.planner import Conversion, Part
+from hyperftir._planner.reference import as_float32, make_reference
 from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Recipe
 
@@ -23,13 +27,8 @@ from hyperftir._recipe.recipe import Recipe
 Picks = tuple[Array | None, ...]
 
 
-def _as_image(block: Array) -> Array:
-    """(n, ...) as (n, rows, columns)."""
-    return block.reshape(len(block), math.prod(block.shape[1:-1]), math.prod(block.shape[1:][-1:]))
-
-
-def _reference_block(recipe: Recipe, backend: str, role: str, block: Array) -> Reference:
-    reference = make_reference(recipe, backend, role, _as_image(on_host(block)))
+def _reference_block(recipe: Recipe, backend: str, role: str, name: str, block: Array) -> Reference:
+    reference = make_reference(recipe, backend, role, name, as_image(on_host(block)))
     return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
 
 
@@ -37,7 +36,7 @@ def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Refer
     def fit(part: Array) -> Array:
         for axis, pick in enumerate(picks, 1):
             part = part if pick is None else part.take(pick, axis)
-        return _as_image(np.broadcast_to(part, (len(part), *shape)))
+        return as_image(np.broadcast_to(part, (len(part), *shape)))
 
     some = next(part for part in (reference.single_beam, reference.phase) if part is not None)
     # The very same object, where it can be, so that a GPU keeps its copy
@@ -45,36 +44,57 @@ def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Refer
     return reference if fits else reference.map(fit)
 
 
-def _spectra_block(recipe: Recipe, backend: str, picks: list[Picks], block: Array, *parts: Reference) -> Spectra:
+def _spectra_block(
+    recipe: Recipe, backend: str, review: BlockReview, picks: list[Picks], block: Array, *parts: Reference
+) -> Spectra:
     shape = block.shape[1:]
     fitted = [_fitted(part, pick, shape) for part, pick in zip(parts, picks, strict=True)]
     reference = fitted[0] if fitted else Reference()
     if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
-        reference = Reference(reference.single_beam, None, fitted[1].phase)
-    spectra = transform(backend, plan_for(recipe), _as_image(as_float32(block, recipe)), reference)
+        reference = Reference(reference.single_beam, None, fitted[1].phase, reference.flags)
+    image = as_image(as_float32(block, recipe))
+    spectra = transform(backend, plan_for(recipe), image, reference)
+    device: Any = image.device if is_on_device(image) else nullcontext()
+    with device:
+        own = on_host(spectra.flags)
+        flags = with_background(own, reference.flags).reshape(shape)
+        if flags.size:
+            review(plan_for(recipe), None if is_on_device(image) else image, own, flags)
+        if is_on_device(image):
+            flags = import_module("cupy").asarray(flags)
     return Spectra(
         spectra.values.reshape(recipe.bands, *shape),
         spectra.zpd.reshape(shape),
         spectra.centreburst.reshape(shape),
+        flags,
     )
 
 
-def apply(conversion: Conversion, backend: str, sample: xr.DataArray) -> Spectra:
+def _name_if_whole(part: Part, sample: xr.DataArray) -> str:
+    """A background that is cut into the sample's chunks cannot be judged from one of them, which may be opaque."""
+    assert part.aligned is not None
+    variable, picks = part.aligned
+    cut = [dim for dim, sizes in sample.chunksizes.items() if dim != "opd" and len(sizes) > 1]
+    return part.operand.name if all(dim in picks or variable.sizes[dim] == 1 for dim in cut) else ""
+
+
+def apply(conversion: Conversion, backend: str, sample: xr.DataArray, review: BlockReview) -> Spectra:
     """Lazy if any input is."""
     recipe, parts = conversion.recipe, [part for part in (conversion.background, conversion.stored_phase) if part]
     aligned = [part.aligned for part in parts if part.aligned]
     own = replace(recipe, phase="mertz") if len(parts) == 2 else recipe
-    makers = [partial(_reference_block, own, backend, part.role) for part in parts]
+    makers = [partial(_reference_block, own, backend, part.role, _name_if_whole(part, sample)) for part in parts]
     if sample.chunks is not None or any(variable.chunks is not None for variable, _ in aligned):
-        return _lazy(recipe, backend, sample, aligned, makers)
+        return _lazy(recipe, backend, review, sample, aligned, makers)
     references = [make(variable.data) for make, (variable, _) in zip(makers, aligned, strict=True)]
     picks = [tuple(pick.get(dim) for dim in sample.dims[1:]) for _, pick in aligned]
-    return _spectra_block(recipe, backend, picks, sample.data, *references)
+    return _spectra_block(recipe, backend, review, picks, sample.data, *references)
 
 
 def _lazy(
     recipe: Recipe,
     backend: str,
+    review: BlockReview,
     sample: xr.DataArray,
     aligned: list[Aligned],
     makers: list[partial[Reference]],
@@ -93,7 +113,9 @@ def _lazy(
         shared = [dim in picks or variable.sizes[dim] == 1 for dim in dims]
         chunks = [-1 if whole else sizes for whole, sizes in zip(shared, data.chunks[1:], strict=True)]
         arrays.append(variable.chunk(dict(zip(variable.dims, [-1, *chunks], strict=True))).data)
-    token = tokenize(repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[-1] for m in makers])
+    token = tokenize(
+        repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[2:] for m in makers], repr(review)
+    )
     edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
 
     def picks_for(index: tuple[int, ...], variable: xr.Variable, picks: dict[Hashable, Array]) -> Picks:
@@ -114,7 +136,7 @@ def _lazy(
             theirs = [i if count > 1 else 0 for i, count in zip(index, array.numblocks[1:], strict=True)]
             keys.append((f"background-{token}", number, *theirs))
             tasks[keys[-1]] = (make, (array.name, 0, *theirs))
-        run = partial(_spectra_block, recipe, backend, [picks_for(index, *part) for part in aligned])
+        run = partial(_spectra_block, recipe, backend, review, [picks_for(index, *part) for part in aligned])
         tasks[f"transform-{token}", 0, *index] = (run, (data.name, 0, *index), *keys)
     graph = HighLevelGraph.from_collections(f"transform-{token}", tasks, [data, *arrays])
 
@@ -126,4 +148,5 @@ def _lazy(
         layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}})
         return da.Array(layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta)
 
-    return Spectra(output(0, (recipe.bands,), recipe.dtype), output(1, (), np.float32), output(2, (), np.float32))
+    maps = (output(field, (), dtype) for field, dtype in enumerate(MAPS.values(), 1))
+    return Spectra(output(0, (recipe.bands,), recipe.dtype), *maps)

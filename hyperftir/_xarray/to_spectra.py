@@ -1,21 +1,12 @@
 """`to_spectra`: labelled interferograms in, labelled spectra out."""
 
-from dataclasses import replace
-from typing import Any
-
 import xarray as xr
 
-from hyperftir._arrays import is_on_device
-from hyperftir._backends.selection import choose
 from hyperftir._errors import UsageError
-from hyperftir._model.labels import ATTRS, inherited_attrs
 from hyperftir._planner.labelled import Labelled, interferograms_of, spectra_of
-from hyperftir._planner.operand import Operand
-from hyperftir._planner.planner import plan_conversion
 from hyperftir._recipe.options import Options
-from hyperftir._recipe.plan import plan_for
 from hyperftir._system.paths import PathLike
-from hyperftir._xarray.blockwise import apply
+from hyperftir._xarray.sweeps import spectra_of_sweeps
 
 
 def to_spectra(
@@ -33,6 +24,7 @@ def to_spectra(
     zpd: str | float = "header",
     ramp: bool | None = None,
     stored_phase: Labelled | None = None,
+    sweeps: str | int = "auto",
     backend: str = "auto",
 ) -> xr.Dataset:
     """Transform interferograms to spectra. The result is lazy if an input is.
@@ -64,18 +56,21 @@ def to_spectra(
     stored_phase
         For ``phase="stored"``: radians along `wavenumber`, as ``quantity="phase"`` gives them.
         By default the background's phase is used.
+    sweeps
+        2 if each trace is a forward and a backward sweep end to end, and 1 if not. "auto" recognises that in data
+        that are in memory. In lazy data it can only warn, once they are computed.
     backend
         "auto", "cuda", "cpu" or "numpy".
 
     Returns
     -------
-    A dataset with the quantity on ``(wavenumber, ...)``, and each pixel's `zpd` and `centreburst`.
+    A dataset with the quantity on ``(wavenumber, ...)``, and each pixel's `zpd`, `centreburst` and `pixel_flags`.
 
     Examples
     --------
     >>> import numpy as np
     >>> opd = np.arange(-512, 512) / 8000
-    >>> line = xr.DataArray(np.cos(2 * np.pi * 1000 * opd), {"opd": opd})
+    >>> line = xr.DataArray(np.cos(2 * np.pi * 1000 * opd) * np.exp(-100 * abs(opd)), {"opd": opd})
     >>> float(to_spectra(line, quantity="single-beam").single_beam.idxmax("wavenumber"))
     1000.0
     """
@@ -83,26 +78,4 @@ def to_spectra(
         raise UsageError(f"stored_phase needs phase='stored', not {phase!r}.")
     options = Options.among(locals() | {"phase": phase if stored_phase is None else "stored"})
     given_phase = None if stored_phase is None else spectra_of(stored_phase, "phase", "stored phase")
-    return spectra_from(interferograms_of(interferograms, "sample"), background, options, given_phase)
-
-
-def spectra_from(
-    sample: Operand, background: Labelled | PathLike | None, options: Options, stored_phase: Operand | None = None
-) -> xr.Dataset:
-    conversion = plan_conversion(sample, background, options, stored_phase)
-    recipe, array = conversion.recipe, sample.as_array()
-    on_device = is_on_device(getattr(array.data, "_meta", array.data))
-    backend = choose("cuda" if on_device and options.backend == "auto" else options.backend, plan_for(recipe))
-    spectra = apply(conversion, backend, array)
-
-    attrs = {key: value for key, value in sample.attrs.items() if key not in ("long_name", "units")}
-    attrs |= replace(conversion, backend=backend).attrs()
-    dims, own = array.dims[1:], ATTRS[recipe.variable] | inherited_attrs(recipe.variable, attrs)
-    variables: dict[str, Any] = {
-        recipe.variable: (("wavenumber", *dims), spectra.values, own),
-        "zpd": (dims, spectra.zpd, ATTRS["zpd"]),
-        "centreburst": (dims, spectra.centreburst, ATTRS["centreburst"]),
-    }
-    coords = {name: coord.variable for name, coord in array.coords.items() if "opd" not in coord.dims}
-    coords["wavenumber"] = xr.Variable("wavenumber", recipe.wavenumbers, ATTRS["wavenumber"])
-    return xr.Dataset(variables, coords, attrs)
+    return spectra_of_sweeps(interferograms_of(interferograms, "sample"), background, options, given_phase)

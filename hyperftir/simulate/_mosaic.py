@@ -12,6 +12,7 @@ from hyperftir._agilent import writer as agilent
 from hyperftir._arrays import Array, next_power_of_two, spans
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._model.acquisition import MAX_TILES
+from hyperftir._recipe.options import check_choice
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import PathLike, absolute
 from hyperftir.radiometry import (
@@ -22,7 +23,7 @@ from hyperftir.radiometry import (
     single_beam_from_radiance,
 )
 from hyperftir.radiometry._labels import as_wavenumber, labelled
-from hyperftir.simulate import _tissue
+from hyperftir.simulate import _faults, _tissue
 from hyperftir.simulate._interferogram import interferogram_from_spectrum
 
 _HIGHEST = agilent.LASER_WAVENUMBER / agilent.SAMPLING
@@ -51,6 +52,8 @@ class Mosaic:
         The ZPD runs from -drift to +drift samples, in a shuffled order of tiles.
     chirp
         The quadratic phase error at the highest wavenumber, in radians.
+    faults
+        Names of what is to go wrong, from docs/checks.md. The truth knows nothing of them.
     """
 
     tiles: tuple[int, int] = (2, 2)
@@ -63,8 +66,11 @@ class Mosaic:
     drift: float = 0.5
     chirp: float = 6.0
     seed: int = 0
+    faults: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        for name in self.faults:
+            check_choice("--fault", name, _faults.FAULTS)
         low, high = sorted(self.wavenumber_range)
         limits = {
             "number of tiles": min(self.tiles) >= 1
@@ -122,7 +128,15 @@ class Mosaic:
         return cloud_transmittance(absorbance) * self._empty_beam.astype(dtype)
 
     def _tile(self, place: tuple[int, int] | None) -> Array:
-        """One tile's interferograms. The background has no place."""
+        """One tile's interferograms, with its faults. The background has no place."""
+        is_last = place == (self.tiles[1] - 1, self.tiles[0] - 1)
+        tile = self._sound_tile((0, 0) if is_last and "tile-copied" in self.faults else place)
+        own = _faults.IN_THE_BACKGROUND if place is None else _faults.IN_THE_LAST_TILE if is_last else {}
+        return _faults.changed(tile, self._geometry.zpd_index, self.seed, self.faults, own)
+
+    def _sound_tile(self, place: tuple[int, int] | None) -> Array:
+        wavenumbers = self._empty_beam.wavenumber
+        light = _faults.transmittance(wavenumbers.values, self.points, agilent.OPD_STEP, self.faults if place else ())
         side, (row, column) = self.tile_size, place or (0, 0)
         gain, offset = 1 + 0.08 * np.random.default_rng([self.seed, 2]).standard_normal(
             (2, side, side), np.float32
@@ -132,7 +146,8 @@ class Mosaic:
         tile = np.empty((self.points, side, side), np.float32)
         for rows in spans(0, side, max(1, 2**21 // (side * self.points))):
             signal = interferogram_from_spectrum(
-                self._beam(amounts[:, rows] * (place is not None), np.float32),
+                self._beam(amounts[:, rows] * (place is not None), np.float32)
+                * wavenumbers.copy(data=light.astype(np.float32)),
                 points=self.points,
                 points_before_zpd=self._geometry.zpd_index,
                 laser_wavenumber=agilent.LASER_WAVENUMBER,
@@ -158,7 +173,10 @@ class Mosaic:
             folder.mkdir(parents=True, exist_ok=True)
             single = replace(geometry, grid=None)
             agilent.write_tile(folder / f"{background}.seq", self._tile(None), single)
-            agilent.write_header(folder / f"{background}.bsp", agilent.header_group(single, None))
+            agilent.write_header(
+                folder / f"{background}.bsp",
+                agilent.header_group(_faults.stated(single, self.faults, of_background=True), None),
+            )
             for (row, column), path in tiles.items():
                 agilent.write_tile(path, self._tile((row, column)), geometry)
             if not (folder / "IrCutout.bmp").exists() and not any(folder.glob("*.dmt")):
@@ -168,7 +186,9 @@ class Mosaic:
                     for n in self.tiles
                 )
                 Image.fromarray(_tissue.stained(self._amounts(y, x))).save(folder / "IrCutout.bmp")
-            agilent.write_header(header, agilent.header_group(geometry, background))
+            agilent.write_header(
+                header, agilent.header_group(_faults.stated(geometry, self.faults, of_background=False), background)
+            )
         return header
 
     def truth(self, wavenumber: xr.DataArray, *, apodization: str = "blackman-harris-4") -> xr.DataArray:

@@ -98,6 +98,7 @@ def _buffers(plan: Plan, tables: Tables, groups: int, pitch: int) -> dict[str, i
         "matrix": tables.signal.width * fft.COLUMN,
         "phase": 2 * tables.phase_bins,
         "fine": 2 * BATCH,
+        "lanes": 4,
     }
     *starts, size = accumulate((count + count % 2 for count in vectors.values()), initial=0)
     address = scratch("kernel", (size, LANES)).ctypes.data
@@ -119,6 +120,7 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         "values": _view(out.values),
         "zpd": _view(out.zpd[None]),
         "centreburst": _view(out.centreburst[None]),
+        "flags": _view(out.flags[None]),
         "gains": _gains(reference),
         "rows": block.shape[1],
         "columns": block.shape[2],

@@ -15,14 +15,14 @@ VIEW = np.dtype(_integers("address", "plane", "row"))
 TRANSFORM = np.dtype(_integers("width", "depth", "centred", "slots", "windows", "twiddles"))
 
 CALL = np.dtype(
-    [(name, VIEW) for name in ("block", "background_burst", "values", "zpd", "centreburst")]
+    [(name, VIEW) for name in ("block", "background_burst", "values", "zpd", "centreburst", "flags")]
     + [(name, TRANSFORM) for name in ("signal", "stretch")]
     # Counts and choices
     + _integers("rows", "columns", "strip", "aligned", "points", "slots", "pitch", "first_bin", "bands", "quantity")
-    + _integers("centre", "quiet_centre", "burst_half_width", "follows_zpd", "reach", "phase_bins")
+    + _integers("centre", "quiet_centre", "burst_half_width", "follows_zpd", "reach", "phase_bins", "never_zero")
     # The addresses of tables, which `tables.Tables` describes
-    + _integers("gains", "point_at", "slot_of", "roots", "places", "phase_places", "phase_signs", "taps")
+    + _integers("gains", "point_at", "slot_of", "near_slots", "roots", "places", "phase_places", "phase_signs", "taps")
     # The addresses of buffers
     + _integers("staged", "offsets", "burst", "padded_burst", "weights", "shifts")
-    + _integers("column", "quarters", "matrix", "phase", "fine")
+    + _integers("column", "quarters", "matrix", "phase", "fine", "lanes")
 )

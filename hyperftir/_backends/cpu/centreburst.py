@@ -27,21 +27,40 @@ _RUN = 128
 
 
 @inline
-def mean_and_amplitude(x: Pointer, slots: int, points: int, baseline: Real) -> tuple[Real, Real]:
-    """The mean, counted from `baseline`, which fills the spare slots, and the largest excursion. NaN if dead."""
-    total, high, low = splat(0), x[0], x[0]
-    for start in range(0, slots, _RUN):
+def mean_and_far_extremes(call: Pointer, x: Pointer, baseline: Real) -> tuple[Real, Real, Real]:
+    """The mean, counted from `baseline`, which fills the spare slots, and the extremes far from the ZPD."""
+    total, high, low, near = splat(0), splat(-math.inf), splat(math.inf), integers_at(call.near_slots)
+    for start in range(0, call.slots, _RUN):
         subtotal = splat(0)
-        for i in range(start, min(start + _RUN, slots), 4):
+        for i in range(start, min(start + _RUN, call.slots), 4):
             a, b, c, d = x[i], x[i + 1], x[i + 2], x[i + 3]
             subtotal = subtotal + (((a - baseline) + (b - baseline)) + ((c - baseline) + (d - baseline)))
-            high = larger(high, larger(larger(a, b), larger(c, d)))
-            low = smaller(low, smaller(smaller(a, b), smaller(c, d)))
+            which = near[i >> 2]
+            if which:
+                for later in range(4):
+                    if not which >> later & 1:
+                        high, low = larger(high, x[i + later]), smaller(low, x[i + later])
+            else:
+                high = larger(high, larger(larger(a, b), larger(c, d)))
+                low = smaller(low, smaller(smaller(a, b), smaller(c, d)))
         total = total + subtotal
-    mean = total / points
+    return total / call.points, high, low
+
+
+@inline
+def extremes(call: Pointer, x: Pointer, half_width: int) -> tuple[Real, Real]:
+    """Of the samples within `half_width` of the nominal ZPD."""
+    high, low, slots = splat(-math.inf), splat(math.inf), integers_at(call.slot_of)
+    for i in range(max(0, call.centre - half_width), min(call.points, call.centre + half_width + 1)):
+        high, low = larger(high, x[slots[i]]), smaller(low, x[slots[i]])
+    return high, low
+
+
+@inline
+def amplitude_of(high: Real, low: Real, baseline: Real, mean: Real) -> Real:
+    """The largest excursion. NaN if the pixel is dead."""
     amplitude = larger((high - baseline) - mean, mean - (low - baseline))
-    live = (low < high) & is_finite(mean) & is_finite(amplitude)
-    return where(live, mean, math.nan), where(live, amplitude, math.nan)
+    return where((low < high) & is_finite(mean) & is_finite(amplitude), amplitude, math.nan)
 
 
 @inline

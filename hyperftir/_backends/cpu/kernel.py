@@ -8,10 +8,17 @@ import math
 
 from hyperftir._backends.cpu.apodization import apodize, plan_shifts
 from hyperftir._backends.cpu.call import ABSORBANCE
-from hyperftir._backends.cpu.centreburst import match_background, mean_and_amplitude, own_burst
+from hyperftir._backends.cpu.centreburst import (
+    amplitude_of,
+    extremes,
+    match_background,
+    mean_and_far_extremes,
+    own_burst,
+)
 from hyperftir._backends.cpu.fft import COLUMN, DEPTH, transform_column, transform_rows
 from hyperftir._backends.cpu.interpolation import FACTOR, interpolate
 from hyperftir._backends.cpu.ratio import absorbances, beams_or_ratios
+from hyperftir._backends.cpu.screening import ZEROS, flag_pixels
 from hyperftir._backends.cpu.simd import (
     LANES,
     VECTORS_PER_LINE,
@@ -22,13 +29,18 @@ from hyperftir._backends.cpu.simd import (
     floats_at,
     inline,
     integers_at,
+    is_finite,
+    larger,
     prefetch,
     reals_at,
+    smaller,
     splat,
     stage,
     store,
+    where,
 )
 from hyperftir._backends.cpu.strips import pixels, stage_strip, write_strip
+from hyperftir._model.flags import NEAR
 
 # Few enough bands for the L1 cache
 BATCH = 128
@@ -103,13 +115,18 @@ def transform_group(call: Pointer, first: int, number: int) -> None:
     x, group = reals_at(call.staged) + number * call.pitch, first + number
     # Counting from a sample far from the centreburst keeps the sums small, and so exact enough in float32.
     baseline = x[integers_at(call.slot_of)[call.quiet_centre]]
-    mean, amplitude = mean_and_amplitude(x, call.slots, call.points, baseline)
+    (mean, far_high, far_low), near = mean_and_far_extremes(call, x, baseline), extremes(call, x, NEAR)
+    amplitude = amplitude_of(larger(far_high, near[0]), smaller(far_low, near[1]), baseline, mean)
+    mean = where(is_finite(amplitude), mean, math.nan)
     # At unit amplitude no square overflows, whatever the data's unit.
     scale = 1 / amplitude
 
     zpd = locate_zpd(call, x, scale, group)
     store(pixels(call, call.zpd, group), zpd)
     store(pixels(call, call.centreburst, group), amplitude)
+    flags = flag_pixels(call, x, baseline + mean, near, (far_high, far_low), zpd)
+    store(pixels(call, call.flags, group), flags)
+    mean = where(flags < ZEROS, mean, math.nan)
 
     terms = plan_shifts(call, zpd) if call.follows_zpd else 0
     transform(call, call.stretch, x, baseline, mean, terms)

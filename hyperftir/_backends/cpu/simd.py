@@ -160,6 +160,7 @@ integers_at = primitive(types.CPointer(types.intp), types.intp)(
     lambda b, address: b.inttoptr(address, address.type.as_pointer())
 )
 reals_at = primitive(REALS, types.intp)(lambda b, address: b.inttoptr(address, _FLOATS.as_pointer()))
+lanes_of = primitive(FLOATS, types.voidptr)(lambda b, p: b.bitcast(p, ir.FloatType().as_pointer()))
 # Tables hold offsets in bytes, which spares a shift at each use.
 at_byte = primitive(REALS, types.voidptr, types.intp)(
     lambda b, p, offset: b.bitcast(b.gep(p, [offset], inbounds=True), _FLOATS.as_pointer())

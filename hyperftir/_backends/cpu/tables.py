@@ -9,6 +9,7 @@ from hyperftir._arrays import Array
 from hyperftir._backends.cpu import fft, interpolation
 from hyperftir._backends.cpu.simd import VECTOR_BYTES
 from hyperftir._backends.cpu.strips import AHEAD
+from hyperftir._model.flags import NEAR
 from hyperftir._recipe.plan import Plan
 
 
@@ -30,6 +31,7 @@ class Transform(NamedTuple):
 class Tables(NamedTuple):
     """`point_at` and `slot_of` pair points with slots. `places` are the bytes of the matrix at which bins end up.
 
+    For each four slots, `near_slots` has a bit for those that hold a point near the ZPD.
     A phase bin below zero or beyond the Nyquist frequency is a conjugate, and has a `phase_signs` of -1.
     """
 
@@ -38,6 +40,7 @@ class Tables(NamedTuple):
     slots: int
     point_at: Array
     slot_of: Array
+    near_slots: Array
     places: Array
     phase_bins: int
     phase_places: Array
@@ -71,6 +74,8 @@ def tables_for(plan: Plan) -> Tables:
     # Points are staged in the order in which the columns read them.
     point_at = _by_column(plan.points, length // fft.DEPTH)
     slot_of = np.argsort(point_at)
+    # Spare slots repeat the point that the mean is counted from, and so add nothing to it.
+    point_at = np.where(point_at < plan.points, point_at, plan.quiet_centre)
 
     # A magnitude is a spectrum corrected by its own phase.
     window, points = (plan.phase_window, plan.phase_span.stop) if plan.phase == "mertz" else (plan.window, plan.points)
@@ -88,9 +93,9 @@ def tables_for(plan: Plan) -> Tables:
         signal=signal,
         stretch=signal if is_signal else _transform(plan, slot_of, window, points, phase_length, centred),
         slots=len(point_at),
-        # Spare slots repeat the point that the mean is counted from, and so add nothing to it.
-        point_at=np.pad(np.where(point_at < plan.points, point_at, plan.quiet_centre), (0, AHEAD)),
+        point_at=np.pad(point_at, (0, AHEAD)),
         slot_of=slot_of,
+        near_slots=(np.abs(point_at - plan.centre) <= NEAR).reshape(-1, 4) @ np.array([1, 2, 4, 8], np.intp),
         places=fft.schedule(length).places[bins] * VECTOR_BYTES,
         phase_bins=len(phase_bins),
         phase_places=fft.schedule(phase_length).places[np.minimum(phase_bins, mirror_images)] * VECTOR_BYTES,

@@ -104,7 +104,7 @@ def _run_resident(device: Device, plan: Plan, block: Array, resident: Reference,
     for part, target, first in _batches(block, out, pixels):
         batch = cupy.ascontiguousarray(part).reshape(plan.points, -1)
         values, maps = transform_batch(device, plan, batch, resident, first)
-        target.fill(Spectra(values, maps[0], maps[1]))
+        target.fill(Spectra(values, maps[0], maps[1], maps[3]))
     cupy.cuda.get_current_stream().synchronize()
 
 
@@ -130,7 +130,7 @@ def _run_streamed(device: Device, plan: Plan, block: Array, resident: Reference,
                 computed = slot.stream.record()
                 host_values = values.get(out=slot.pinned("values", values.shape), blocking=False)
                 host_maps = maps.get(out=slot.pinned("maps", maps.shape), blocking=False)
-            slot.pending = target, Spectra(host_values, host_maps[0], host_maps[1]), (batch, values, maps)
+            slot.pending = target, Spectra(host_values, host_maps[0], host_maps[1], host_maps[3]), (batch, values, maps)
     finally:
         for slot in held[device]:
             slot.drain()

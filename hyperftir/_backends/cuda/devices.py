@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -44,7 +45,7 @@ class Device:
     def reference(self, reference: Reference) -> Reference:
         with _lock:
             if self.number not in reference.prepared:
-                reference.prepared[self.number] = reference.map(_upload)
+                reference.prepared[self.number] = replace(reference, flags=None).map(_upload)
             resident: Reference = reference.prepared[self.number]
             return resident
 

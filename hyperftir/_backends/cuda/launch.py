@@ -1,4 +1,4 @@
-"""One batch on the device: three kernels with cuFFT between them, all on the current stream."""
+"""One batch on the device: four kernels with cuFFT before the last, all on the current stream."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from hyperftir._backends.blocks import Reference
 from hyperftir._backends.cuda.devices import Device
 from hyperftir._backends.cuda.sources import BLOCK
+from hyperftir._model import flags as limits
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import (
     BURST_CONTRAST,
@@ -14,6 +15,18 @@ from hyperftir._recipe.plan import (
     OPAQUE_ABSORBANCE,
     OPAQUE_TRANSMITTANCE,
     Plan,
+)
+
+_THRESHOLDS = np.array(
+    [
+        limits.ELSEWHERE,
+        limits.SPIKE_HEIGHT,
+        limits.SPIKE_CONTRAST,
+        limits.CLIP_HEIGHT,
+        limits.MIRROR_TOLERANCE,
+        limits.ZERO_GAP,
+    ],
+    np.float32,
 )
 
 
@@ -32,7 +45,7 @@ def _tiles(*counts: int) -> tuple[int, ...]:
 
 
 def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference, first_pixel: int) -> tuple[Any, Any]:
-    """From contiguous (points, pixels) to values (bands, pixels), and maps that begin with ZPD and amplitude.
+    """From contiguous (points, pixels) to values (bands, pixels), and maps: ZPD, amplitude, mean and flags.
 
     The batch's pixels are those of the resident background from `first_pixel` on.
     """
@@ -47,7 +60,7 @@ def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference,
         pitch = 0 if part is None else part.size // part.shape[0]
         return windows if part is None else part, (np.int64(pitch), np.int64(first_pixel))
 
-    maps = cupy.empty((3, pixels), np.float32)
+    maps = cupy.empty((4, pixels), np.float32)
     burst, place = background(resident.burst)
     counts = _ints(
         plan.points,
@@ -60,6 +73,10 @@ def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference,
     )
     flags = np.float32(BURST_CONTRAST), np.int32(resident.burst is not None)
     device.kernels["locate"](_tiles(pixels), BLOCK, (batch, burst, maps, *counts, *flags, *place))
+
+    geometry = plan.centre, plan.quiet_centre, plan.burst_half_width > 0, max(plan.reach, limits.LEAST_REACH)
+    counts = _ints(plan.points, pixels, *geometry, plan.never_zero, limits.NEAR, limits.CORE, limits.SPIKE_WINDOW)
+    device.kernels["screen"](_tiles(pixels), BLOCK, (batch, maps, *counts, *_THRESHOLDS))
 
     # An array of its own, because CuPy copies a view before it transforms it
     windowed = cupy.empty((transforms, pixels, length), np.float32)

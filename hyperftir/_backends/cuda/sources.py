@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-KERNELS = ("locate", "prepare", "finish")
+KERNELS = ("locate", "screen", "prepare", "finish")
 OPTIONS = ("--std=c++17",)
 # The kernels are written for this block, and for tiles of 32 by 32.
 BLOCK = (32, 8)

@@ -8,6 +8,7 @@ from hyperftir._arrays import Array
 from hyperftir._backends.blocks import Reference, row_by_row
 from hyperftir._backends.centreburst import burst_of_block
 from hyperftir._backends.selection import transform
+from hyperftir._checks.background import beam_flags, check_interferograms
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import background_plan, plan_for
 from hyperftir._recipe.recipe import Recipe
@@ -22,16 +23,23 @@ def as_float32(block: Array, recipe: Recipe) -> Array:
         return (wide - wide[first : first + 1]).astype(np.float32)
 
 
-def make_reference(recipe: Recipe, backend: str, role: str, block: Array) -> Reference:
-    """`block` is (points or bands, rows, columns) of interferograms, of a single beam, or of a phase."""
-    if role != "interferogram":
-        return Reference(**{role: block.astype(np.float32)})
+def make_reference(recipe: Recipe, backend: str, role: str, name: str, block: Array) -> Reference:
+    """`block` is (points or bands, rows, columns) of interferograms, of a single beam, or of a phase.
+
+    Interferograms that have a `name` are a whole background, and are judged as one.
+    """
+    if role == "phase":
+        return Reference(phase=block.astype(np.float32))
+    if role == "single_beam":
+        return Reference(block.astype(np.float32), flags=beam_flags(block))
     block = as_float32(block, recipe)
     own = replace(recipe, phase="mertz") if recipe.phase == "stored" else recipe
     plan = background_plan(own)
     spectra = transform(backend, plan, block, Reference(), row_by_row)
+    if name:
+        check_interferograms(name, plan, block, spectra.flags)
     beam = spectra.values if recipe.quantity in RATIOS else None
-    reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst))
+    reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst), flags=spectra.flags[None])
     if recipe.phase == "stored":
         reference.phase = transform("numpy", background_plan(own, "phase"), block, Reference()).values
     return reference
