@@ -1,7 +1,8 @@
-"""Makes the figures in docs/images, and prints the numbers that docs/method.md quotes."""
+"""Makes the figures in docs/images, and prints the numbers that docs/method.md and docs/checks.md quote."""
 
 import re
 import tempfile
+import warnings
 from importlib.resources import files
 from pathlib import Path
 
@@ -84,6 +85,24 @@ def against_the_vendor() -> None:
         print(f"{preset}: {max(float(gap.max()) for gap in gaps):.1e} from the vendor")
 
 
+def smallest_faults() -> None:
+    """The mildest fault of each kind that is found in nine tenths of the pixels of the real tile."""
+    real = hyperftir.open_interferograms(files("agilent_format") / "datasets" / "4_noimage_agg256.seq").compute()
+    signal = real.interferogram
+    mean = signal.mean("opd")
+    amplitude, frame = abs(signal - mean).max("opd"), signal.opd == signal.opd[200]
+    faults = {
+        "spike, % of the centreburst": (16, lambda n: signal + frame * amplitude * n / 100),
+        "shift, samples": (4, lambda n: signal.roll(opd=n)),
+        "clipping, % off the centreburst": (8, lambda n: signal.clip(mean - amplitude * (1 - n / 100))),
+    }
+    for name, (mask, spoil) in faults.items():
+        with warnings.catch_warnings(action="ignore"):
+            spoilt = (spoil(n).astype("f4").assign_attrs(real.attrs) for n in range(100))
+            found = [bool((hyperftir.to_spectra(data).pixel_flags & mask != 0).mean() > 0.9) for data in spoilt]
+        print(f"{name}: {found.index(True)}")
+
+
 def plume() -> None:
     page: dict = {}
     exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / "radiometry.md").read_text(encoding="utf-8"), re.S)), page)
@@ -107,3 +126,4 @@ if __name__ == "__main__":
         seams(drifting, written)
     plume()
     against_the_vendor()
+    smallest_faults()
