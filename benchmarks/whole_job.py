@@ -99,7 +99,7 @@ def throughput(bench: Bench, orange: Callable[[], None], place: str, folder: Pat
 def unwritten(bench: Bench, orange: float) -> None:
     """Each further tile with its shard dropped: what an output that cost nothing would allow."""
     times: dict[tuple[int, int], list[float]] = {_FEW: [], _MANY: []}
-    with patch.object(Stream, "write", lambda _, data: memoryview(data).nbytes):
+    with patch.object(Stream, "write", lambda _, *pieces: sum(memoryview(piece).nbytes for piece in pieces)):
         for _ in range(bench.repeats):
             for grid, taken in times.items():
                 work = partial(convert, bench.mosaic(*grid), emptied(bench.folder), workers=2, backend="cpu")

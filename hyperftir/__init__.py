@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hyperftir._jobs.api import convert, convert_batch, ingest
     from hyperftir._report.page import report
     from hyperftir._sources.datasets import open_interferograms, open_vendor_spectra
+    from hyperftir._store.verification import verify
     from hyperftir._xarray.to_spectra import to_spectra
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "report",
     "simulate",
     "to_spectra",
+    "verify",
 ]
 
 # xarray, Zarr and Numba take seconds to import, so each name loads on first use.
@@ -46,6 +48,7 @@ _HOMES = {
     "open_vendor_spectra": "_sources.datasets",
     "report": "_report.page",
     "to_spectra": "_xarray.to_spectra",
+    "verify": "_store.verification",
 }
 
 

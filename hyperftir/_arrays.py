@@ -11,15 +11,15 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 
 CACHE_LINE = 64
-_PAGE = 4096
+PAGE = 4096
 _buffers = threading.local()
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     """An empty array that starts on a page: no vector straddles two cache lines, and it can be written directly."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _PAGE, np.uint8)
-    return raw[-raw.ctypes.data % _PAGE :][:size].view(dtype).reshape(shape)
+    raw = np.empty(size + PAGE, np.uint8)
+    return raw[-raw.ctypes.data % PAGE :][:size].view(dtype).reshape(shape)
 
 
 def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:

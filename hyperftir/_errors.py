@@ -23,6 +23,11 @@ def warn(message: str) -> None:
     warnings.warn(message, HyperftirWarning, stacklevel=3)
 
 
+def encodable(text: str) -> str:
+    """A file's name need not be valid Unicode, and netCDF and strict JSON readers hold nothing else."""
+    return text.encode("utf-8", "backslashreplace").decode("utf-8").replace("\0", " ")
+
+
 def listing(items: Sequence[object], most: int = 8) -> str:
     """The first few of `items`, for a message."""
     shown = ", ".join(str(item) for item in items[:most])

@@ -108,3 +108,12 @@ def vendor_files(header, suffix):
     for path in tiles:
         path.unlink()
     return values
+
+
+def shards(store):
+    """What shows whether each shard was written again."""
+    return {
+        path.relative_to(store): (path.stat().st_ino, path.stat().st_mtime_ns)
+        for path in store.glob("*/c/0/*/*")
+        if "visible" not in path.parts
+    }

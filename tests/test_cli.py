@@ -10,7 +10,7 @@ import pytest
 import hyperftir
 from helpers import cli, contents, posix_only, process, tile_file
 
-COMMANDS = ["demo", "info", "convert", "ingest", "export", "report", "compare", "simulate", "doctor"]
+COMMANDS = ["demo", "info", "convert", "ingest", "verify", "export", "report", "compare", "simulate", "doctor"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)

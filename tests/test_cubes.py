@@ -146,7 +146,13 @@ def test_names_units_and_attributes_of_the_users_own(clean_store, tmp_path):
     assert read_back(tmp_path / "out.hdr")[1] == [88, 88] and name in scipy.io.loadmat(tmp_path / "out.mat")
     assert (tmp_path / "out.csv").read_text().startswith(f"wavenumber,mean_{name},standard_deviation\n")
     attrs = xr.load_dataset(tmp_path / "out.nc").attrs
-    assert attrs == {"operator": "None", "checked": 1, "steps": '{"smooth": 3}', "gain": 2, "tiles_down": "?"}
+    assert attrs.pop("hyperftir_version") and attrs == {
+        "operator": "None",
+        "checked": 1,
+        "steps": '{"smooth": 3}',
+        "gain": 2,
+        "tiles_down": "?",
+    }
 
 
 def test_a_second_cube_is_not_dropped_in_silence(clean_store, tmp_path):

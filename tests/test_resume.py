@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 
 import hyperftir
-from helpers import cli, contents, cube, posix_only, process, tile_file
+from helpers import cli, contents, cube, posix_only, process, shards, tile_file
 from hyperftir import HyperftirError, HyperftirWarning
 from hyperftir._jobs import running, tasks
 from hyperftir._jobs.partial import Partial
+from hyperftir._system import space
 
 SABOTEUR = Path(__file__).with_name("saboteur.py")
 
@@ -42,7 +43,7 @@ def interrupt(monkeypatch):
             if next(calls) >= 4:
                 file.write(bytes(100))
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            original(file, layout, strips)
+            return original(file, layout, strips)
 
         with monkeypatch.context() as patch:
             patch.setattr(tasks, "write_shard", write_shard)
@@ -50,15 +51,6 @@ def interrupt(monkeypatch):
         assert result.exit_code == 1 and "No space left" in result.stderr and "same command again" in result.stderr
 
     return run
-
-
-def shards(store):
-    """What shows whether each shard was written again."""
-    return {
-        path.relative_to(store): (path.stat().st_ino, path.stat().st_mtime_ns)
-        for path in store.glob("*/c/0/*/*")
-        if "visible" not in path.parts
-    }
 
 
 def resumed(result):
@@ -72,11 +64,11 @@ def resumed(result):
     ("where", "nth", "done"),
     [
         ("hyperftir._jobs.partial:replacing", 1, 0),
-        ("hyperftir._store.shard:_checksum", 3, 2),
+        ("hyperftir._store.shard:_digest", 3, 2),
         ("hyperftir._jobs.tasks:write_record", 5, 4),
-        ("hyperftir._jobs.running:_describe", 1, 6),
+        ("hyperftir._jobs.running:describe", 1, 6),
         ("hyperftir._store.writing:consolidate", 1, 6),
-        ("hyperftir._jobs.partial:rename", 1, 6),
+        ("hyperftir._jobs.partial:sync_tree", 1, 6),
     ],
 )
 def test_sigkill_at_any_point(mosaic, out, undisturbed, where, nth, done):
@@ -127,7 +119,7 @@ def test_finished_spectra_resume_too(finished_spectra, out, tmp_path, interrupt)
 def test_a_background_in_memory_resumes_only_with_the_same_values(mosaic, out, clean_store, monkeypatch):
     background = hyperftir.open_interferograms(mosaic.with_name("tissue_background.seq"))
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(running, "_describe", lambda *_: 1 / 0)
+        patch.setattr(running, "describe", lambda *_: 1 / 0)
         hyperftir.convert(mosaic, out, background=background)
     before = shards(Partial(out).store)
     with pytest.raises(HyperftirError, match="background"):
@@ -214,7 +206,7 @@ def test_what_is_not_ours_is_never_replaced(mosaic, tmp_path):
 
 
 def test_free_space_is_checked_first(mosaic, out, monkeypatch):
-    monkeypatch.setattr(running, "free_bytes", lambda path: 1000)
+    monkeypatch.setattr(space, "free_bytes", lambda path: 1000)
     with pytest.raises(HyperftirError, match="the drive has 1 kB free"):
         hyperftir.convert(mosaic, out)
     assert not list(out.parent.glob("out*"))

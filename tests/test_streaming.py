@@ -33,16 +33,16 @@ def disk(monkeypatch):
     """Notes whether each large write is direct. A direct one is delayed, or fails, before its data is read."""
     original = streaming.Stream._write_all
 
-    def write_all(self, view):
+    def write_all(self, views):
         direct = bool(fcntl.fcntl(self._file, fcntl.F_GETFL) & os.O_DIRECT)
-        if len(view) >= PIECE:
+        if sum(map(len, views)) >= PIECE:
             write_all.direct.append(direct)
         if direct:
             failing = len(write_all.direct) == write_all.fails_at
             time.sleep(write_all.delay)
             if failing:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        original(self, view)
+        original(self, views)
 
     write_all.direct, write_all.delay, write_all.fails_at = [], 0.05, None
     monkeypatch.setattr(streaming.Stream, "_write_all", write_all)

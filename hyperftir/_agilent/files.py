@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections import defaultdict
+from functools import cached_property
 from pathlib import Path
 
+from hyperftir._agilent.memory import remembered
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.grid import Place
 
@@ -30,7 +32,7 @@ class Folder:
     """One listing of a folder, since a mosaic's folder may hold 8,000 files on a slow share."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._by_suffix = path, dict[tuple[str, ...], list[Path]]()
         self._entries: dict[str, list[Path]] = defaultdict(list)
         try:
             children = sorted(path.iterdir(), key=str)
@@ -55,21 +57,34 @@ class Folder:
         return matches[0] if matches else None
 
     def ending_in(self, *suffixes: str) -> list[Path]:
-        return [path for name, paths in self._entries.items() if name.endswith(suffixes) for path in paths]
+        if suffixes not in self._by_suffix:
+            found = [path for name, paths in self._entries.items() if name.endswith(suffixes) for path in paths]
+            self._by_suffix[suffixes] = found
+        return self._by_suffix[suffixes]
+
+    @cached_property
+    def subfolders(self) -> list[Path]:
+        return [path for path in self.ending_in("") if path.suffix.lower() not in DATA_FILES and path.is_dir()]
+
+    @cached_property
+    def _tiles(self) -> dict[tuple[str, str], dict[Place, Path]]:
+        found: dict[tuple[str, str], dict[Place, Path]] = defaultdict(dict)
+        for path in self.ending_in(".drd", ".dmd"):
+            if place := place_of(path):
+                found[fold(measurement_name(path)), path.suffix.lower()][place] = path
+        return found
 
     def tiles(self, stem: str, suffix: str) -> dict[Place, Path]:
         """The files STEM_XXXX_YYYY by (row, column)."""
-        found, wanted = {}, fold(stem)
-        for path in self.ending_in(suffix):
-            place = place_of(path)
-            if place and fold(measurement_name(path)) == wanted:
-                found[place] = self.find(path.name) or path
-        return found
+        return {place: self.find(path.name) or path for place, path in self._tiles[fold(stem), suffix].items()}
 
     def header_of(self, path: Path) -> Path | None:
         stem = measurement_name(path)
         headers = (self.find(stem + suffix) for suffix in DATA_FILES[path.suffix.lower()])
         return next(filter(None, headers), None)
+
+
+listed = remembered(Folder)
 
 
 def _tile_name(path: Path) -> re.Match[str] | None:
@@ -92,7 +107,7 @@ def header_for(path: Path) -> Path:
     suffix = path.suffix.lower()
     if suffix in HEADERS:
         return path
-    folder = Folder(path.parent)
+    folder = listed(path.parent)
     if suffix in (".bmp", ".cfg") and len(mosaics := folder.ending_in(".dmt")) == 1:
         return mosaics[0]
     if suffix not in DATA_FILES:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hyperftir._agilent.container import Group, MalformedError, decode, read_groups
+from hyperftir._agilent.memory import remembered
 from hyperftir._errors import HyperftirError
 from hyperftir._model.acquisition import MAX_POINTS, MAX_TILE_BYTES, MAX_TILE_SIDE, MAX_TILES, Acquisition
 
@@ -29,6 +30,7 @@ class _Axis(NamedTuple):
     size: int = 0
 
 
+@remembered
 def read_header(path: Path) -> Header:
     try:
         mosaic = path.suffix.lower() == ".dmt"

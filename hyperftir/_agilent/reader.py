@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
-from hyperftir._agilent.files import Folder, fold, measurement_name
+from hyperftir._agilent.files import fold, listed, measurement_name
 from hyperftir._agilent.header import read_header
 from hyperftir._agilent.tiles import AgilentTile, StitchedTile, disagreement
 from hyperftir._agilent.visible import read_visible
@@ -37,7 +37,7 @@ class Measurement:
 
     def __init__(self, header: Path) -> None:
         self.header, self.acquisition = header, read_header(header).acquisition
-        self._folder, self._is_mosaic = Folder(header.parent), header.suffix.lower() == ".dmt"
+        self._folder, self._is_mosaic = listed(header.parent), header.suffix.lower() == ".dmt"
         self._raw, self._finished = (".drd", ".dmd") if self._is_mosaic else (".seq", ".dat")
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BufferedReader, FileIO
@@ -44,6 +44,14 @@ class AgilentTile:
         cause = "ends in zeros, as an interrupted copy does" if described else "is not an Agilent data file"
         raise DamagedTileError(f"{self.path.name} {cause}")
 
+    def planes(self, numbers: list[int]) -> Array:
+        out = np.empty((len(numbers), *self.shape[1:]), "<f4")
+        with _reading(self.path), self.path.open("rb") as file:
+            for number, plane in zip(numbers, out, strict=True):
+                file.seek(PREAMBLE_BYTES + number * plane.nbytes)
+                _fill(plane, file, self.path)
+        return out[:, ::-1]
+
     def _content(self, file: BufferedReader, buffer: Array | None) -> Array:
         if buffer is None:
             buffer = aligned(self.shape, "<f4")
@@ -78,13 +86,18 @@ class StitchedTile:
         return self.file.path
 
     def read(self, buffer: Array | None = None) -> Array:
+        return self._read(range(self.shape[0]), aligned(self.shape, "<f4") if buffer is None else buffer)
+
+    def planes(self, numbers: list[int]) -> Array:
+        return self._read(numbers, np.empty((len(numbers), *self.shape[1:]), "<f4"))
+
+    def _read(self, bands: Iterable[int], tile: Array) -> Array:
         (_, height, width), (_, rows, columns) = self.file.shape, self.shape
         corner = (height - (self.place[0] + 1) * rows) * width + self.place[1] * columns
-        tile = aligned(self.shape, "<f4") if buffer is None else buffer
         # Reading the neighbouring tiles' pixels too is quicker than a call for each row, unless they are many.
         whole_rows = np.empty((rows, width), "<f4") if width - columns <= _MOST_SKIPPED else None
         with _reading(self.path), self.path.open("rb", buffering=0) as file:
-            for band, plane in enumerate(tile):
+            for band, plane in zip(bands, tile, strict=True):
                 runs = plane if whole_rows is None else [whole_rows.ravel()[: (rows - 1) * width + columns]]
                 for row, run in enumerate(runs):
                     file.seek(PREAMBLE_BYTES + 4 * (corner + (band * height + row) * width))

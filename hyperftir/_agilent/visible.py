@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperftir._agilent.files import Folder
+from hyperftir._agilent.files import listed
 from hyperftir._agilent.header import Header, read_header
 from hyperftir._arrays import Array
 from hyperftir._errors import log, warn
@@ -51,7 +51,7 @@ def _captured(header: Header) -> list[VisibleImage]:
 
 
 def _mosaic(path: Path, header: Header) -> list[VisibleImage]:
-    folder = Folder(path.parent)
+    folder = listed(path.parent)
     cutout, overview = folder.find("IrCutout.bmp"), folder.find("VisMosaicCollectImages_Thumbnail.bmp")
     if not (cutout or overview):
         return []

@@ -1,9 +1,11 @@
 """What the command prints: results on standard output, and notes, progress and errors on standard error."""
 
+import json
 import logging
 import re
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,8 +16,8 @@ _PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
 
 
 def _plain(text: str) -> str:
-    """File names may hold characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    """File names may hold characters that a terminal would obey, or that would begin a line of their own."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", "?", text)
 
 
 def say(text: str) -> None:
@@ -26,9 +28,21 @@ def note(text: str) -> None:
     print(_plain(text), file=sys.stderr, flush=True)
 
 
+def quote(lines: Sequence[str]) -> None:
+    """Another program's lines, set off from ours."""
+    for line in lines:
+        note(f"  | {line}")
+
+
+def show_json(value: object) -> None:
+    print(json.dumps(value, indent=2), flush=True)
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        note(_PREFIXES.get(record.levelno, "") + self.format(record))
+        note(_PREFIXES.get(record.levelno, "") + record.getMessage())
+        if record.exc_info:
+            quote("".join(traceback.format_exception(*record.exc_info)).splitlines())
 
 
 @contextmanager

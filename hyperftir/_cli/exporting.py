@@ -46,7 +46,7 @@ def report(
         Path | None,
         o.option("-o", "--output", metavar="OUT.html", help="Default: NAME.html beside the store."),
     ] = None,
-    overwrite: Annotated[bool, o.option("--overwrite", help="Replace a file that is not an earlier report.")] = False,
+    overwrite: Annotated[bool, o.option("--overwrite", help="Replace a page that is not an earlier report.")] = False,
 ) -> None:
     """Write one HTML page that shows a store, works offline and can be mailed."""
     from hyperftir._report import page

@@ -1,14 +1,15 @@
-"""The commands that only look: info, compare and doctor."""
+"""The commands that only look: info, verify, compare and doctor."""
 
 import json
 from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import say, show_lines
+from hyperftir._cli.console import note, say, show_json, show_lines
 from hyperftir._errors import HyperftirError
 from hyperftir._recipe.options import Options
 
@@ -26,7 +27,27 @@ def info(source: o.Input, background: o.Background = None, as_json: o.Json = Fal
         return
     with suppress(KeyError, TypeError, ValueError):
         facts["vendor_settings"] = json.loads(facts["vendor_settings"])
-    say(json.dumps(facts, indent=2))
+    show_json(facts)
+
+
+def verify(stores: Annotated[list[Path], o.argument("STORE", "Stores made by convert or ingest.")]) -> None:
+    """Check every byte of a store against its checksum.
+
+    The exit status is 0 only if every store is sound. To mend one, run again the command that made it.
+    """
+    from hyperftir._store import verification
+
+    failed = False
+    for store in stores:
+        try:
+            path, unchecked = verification.verify(store)
+        except (HyperftirError, OSError) as error:
+            failed = True
+            note(f"Error: {error}")
+        else:
+            say(f"{path}: sound." if not unchecked else f"{path}: no damage found. Not checked: {unchecked}.")
+    if failed:
+        raise typer.Exit(1)
 
 
 def compare(
@@ -45,7 +66,7 @@ def compare(
 
     result = comparison.compare(source, background, tiles, backend)
     if as_json:
-        say(json.dumps(asdict(result), indent=2))
+        show_json(asdict(result))
         return
     unit = "absorbance" if result.quantity == "absorbance" else "of the single beam's peak"
     lines = {

@@ -14,6 +14,7 @@ import typer
 from hyperftir._cli import converting, exporting, inspecting, simulating
 from hyperftir._cli.console import messages_on_stderr, note, say, watch
 from hyperftir._cli.options import example
+from hyperftir._cli.wildcards import expanded
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._progress import watched_by
 from hyperftir._version import __version__
@@ -28,6 +29,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
     converting.ingest: ("ingest sample.dmt -o raw/sample.zarr",),
+    inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr"),
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
         "export sample.zarr spots.csv --pixel 10,20",
@@ -81,7 +83,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             with messages_on_stderr(), _sigterm_as_interrupt(), watched_by(watch):
-                command(**arguments)
+                command(**expanded(arguments))
         except BrokenPipeError:
             raise
         except (HyperftirError, OSError) as error:
@@ -105,4 +107,5 @@ for _command, _examples in _COMMANDS.items():
 def main() -> None:
     # Spares a last collection of everything that Numba and Zarr have imported
     atexit.register(gc.freeze)
-    app(prog_name="hyperftir")
+    # Click would take brackets for patterns, and in outputs too.
+    app(prog_name="hyperftir", windows_expand_args=False)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def show_outcome(entries: "list[Entry]", output: Path, *, batch: bool, dry_run: bool) -> None:
     from hyperftir._jobs.entry import space_needed
-    from hyperftir._jobs.running import check_space, free_bytes
+    from hyperftir._system.space import check_space, free_bytes
 
     if not (batch or dry_run):
         say(f"Wrote {output}" + f" ({entries[0].note})" * bool(entries[0].note))

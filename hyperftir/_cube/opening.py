@@ -13,7 +13,7 @@ from hyperftir._arrays import Array
 from hyperftir._cube.chunking import EvenlyChunked
 from hyperftir._errors import HyperftirError
 from hyperftir._model.labels import INTERFEROGRAMS, inherited_attrs
-from hyperftir._store.metadata import check_format, is_zarr, original_cube, store_content
+from hyperftir._store.metadata import check_format, is_original, is_zarr, store_content
 from hyperftir._store.reading import Store, StoredCube
 from hyperftir._system.paths import PathLike, absolute, stamp
 
@@ -54,9 +54,9 @@ def open_unchunked(path: Path) -> xr.Dataset:
     check_format(path)
     if store_content(path) == INTERFEROGRAMS:
         raise HyperftirError(f"{path}: holds interferograms, not spectra. Run `hyperftir convert` on it first.")
-    store = Store(path) if original_cube(path) else None
+    store = Store(path) if is_original(path) else None
     if store:
-        store.check_whole()
+        store.found.refuse_damage()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
@@ -66,6 +66,8 @@ def open_unchunked(path: Path) -> xr.Dataset:
     if "wavenumber" not in dataset.coords:
         raise HyperftirError(f"{path}: has no wavenumber coordinate, so it holds no spectra. Check the path.")
     if store:
+        dataset.attrs = dict(store.attrs)
+    if store and store.is_image:
         cube, stored = store.cube, dataset[store.cube.variable].variable
         chunks = dict(zip(stored.dims, (cube.layout.planes, *cube.grid.tile_shape), strict=True))
         attrs = inherited_attrs(cube.variable, dataset.attrs) | stored.attrs

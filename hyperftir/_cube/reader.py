@@ -4,6 +4,7 @@ import json
 import math
 import operator
 from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise, product
@@ -16,7 +17,7 @@ import xarray as xr
 from hyperftir._arrays import Array, even_step, on_host
 from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, plain_name
 from hyperftir._cube.opening import open_unchunked
-from hyperftir._errors import HyperftirError
+from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
 from hyperftir._model.source import PixelMap, VisibleImage
@@ -161,7 +162,8 @@ class Cube:
         for name in VISIBLE_IMAGES:
             dims = f"{name}_y", f"{name}_x", "rgb"
             if name in self.dataset and set(self.dataset[name].dims) == set(dims) and self.dataset[name].size:
-                image = self.dataset[name].compute().transpose(*dims)
+                with self._naming_damage():
+                    image = self.dataset[name].compute().transpose(*dims)
                 rgb = np.nan_to_num(image.values).clip(0, 255).astype(np.uint8)
                 images.append(VisibleImage(name, rgb, image[dims[0]].values, image[dims[1]].values))
         return images
@@ -204,14 +206,19 @@ class Cube:
         variable = self.dataset.variables[key]
         wanted = {dim: _indexer(axis.positions[span]) for dim, axis, span in zip(DIMS, self.axes, index, strict=True)}
         part = variable.isel({dim: wanted.get(str(dim), 0) for dim in variable.dims})
-        try:
+        with self._naming_damage():
             values = on_host(part.compute().data)
+        # Turned only now, since xarray would index a lazily transposed array point by point
+        return np.asarray(xr.Variable(part.dims, values).set_dims(DIMS).data)
+
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
         except (ValueError, RuntimeError) as error:
             if self.path is None or isinstance(error, HyperftirError):
                 raise
             raise HyperftirError(f"{self.path}: a chunk is damaged ({error}). Copy the store again.") from error
-        # Turned only now, since xarray would index a lazily transposed array point by point
-        return np.asarray(xr.Variable(part.dims, values).set_dims(DIMS).data)
 
     def blocks(self, *, whole_spectra: bool = False, dtype: str | None = None) -> Iterator[tuple[Index, Array]]:
         """The cube in whole chunks, so that each is read or computed once, and in whole rows where those fit."""
@@ -260,7 +267,9 @@ def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         numbers = value if isinstance(value, list | tuple) and value else [value]
-        if isinstance(value, str) or all(type(item) in (int, float) and abs(item) < 2**63 for item in numbers):
+        if isinstance(value, str):
+            return encodable(value)
+        if all(type(item) in (int, float) and abs(item) < 2**63 for item in numbers):
             return value
         if isinstance(value, bool):
             return int(value)

@@ -6,7 +6,6 @@ from pathlib import Path
 from hyperftir._cube.reader import Cube
 from hyperftir._export.band_sequential import write_band_sequential
 from hyperftir._export.limits import pitch_or_warn
-from hyperftir._system.atomic import replacing
 
 
 def data_path(header: Path) -> Path:
@@ -24,8 +23,7 @@ def _placement(cube: Cube) -> dict[str, object]:
     }
 
 
-def write(cube: Cube, path: Path, final: Path) -> None:
-    """Write the header to `path`, and the data beside `final`, which is the header's name to be."""
+def write(cube: Cube, path: Path, data: Path) -> None:
     bands, height, width = cube.shape
     fields = {
         "description": f"{{{cube.variable}, from hyperftir}}",
@@ -42,8 +40,5 @@ def write(cube: Cube, path: Path, final: Path) -> None:
         "wavelength": "{\n" + ",\n".join(f" {wavenumber:.6f}" for wavenumber in cube.wavenumbers) + "}",
     }
     path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
-    with replacing(data_path(final)) as temporary:
-        with temporary.open("wb") as file:
-            write_band_sequential(cube, file)
-        # An old header must never describe the new data, even for a moment.
-        final.unlink(missing_ok=True)
+    with data.open("wb") as file:
+        write_band_sequential(cube, file)

@@ -1,5 +1,6 @@
 """`export`: choosing the format by the output's extension."""
 
+import math
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -7,9 +8,10 @@ from pathlib import Path
 from hyperftir._cube.reader import Cube, CubeLike, Region, open_cube
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._export import csv_table, envi
-from hyperftir._store.metadata import group_attrs
-from hyperftir._system.atomic import refuse_to_replace, replacing, writing
-from hyperftir._system.paths import PathLike, absolute
+from hyperftir._export.targets import check_target, describes, is_our_export
+from hyperftir._system.atomic import publishing, writing
+from hyperftir._system.paths import PathLike, absolute, followed
+from hyperftir._system.space import check_space
 
 # Loaded on use, since each brings a library of its own
 _WRITERS = {
@@ -46,6 +48,8 @@ def export(
         (x, y, width, height) in pixels, counted from 0 at the top left.
     pixels
         For .csv, (x, y) of the pixels to write in place of the mean spectrum.
+    overwrite
+        Replace an earlier export. Any other file is never replaced.
     """
     output = absolute(output)
     extension = next((known for known in _EXTENSIONS if output.name.lower().endswith(known)), None)
@@ -54,14 +58,16 @@ def export(
     if len(pixels) and (extension != ".csv" or region is not None):
         raise UsageError("--pixel is for .csv, and does not go with --region.")
     cube = real_cube(store).cut(wavenumber_range, region)
-    targets = [output, *([envi.data_path(output)] if extension == ".hdr" else [])]
-    for target in targets:
-        check_target(target, cube.path, overwrite, may_be_folder=extension == ".ome.zarr")
+    targets = [followed(path) for path in (output, *([envi.data_path(output)] if extension == ".hdr" else []))]
     with writing(output):
-        output.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(output) as temporary:
+        is_ours = is_our_export(targets[0], extension)
+        check_target(targets[0], cube.path, is_ours=is_ours, overwrite=overwrite)
+        for data in targets[1:]:
+            check_target(data, cube.path, is_ours=is_ours and describes(targets[0], data), overwrite=overwrite)
+        check_space(targets[-1], 0 if extension == ".csv" else 4 * math.prod(cube.shape))
+        with publishing(*targets) as (temporary, *others):
             if extension == ".hdr":
-                envi.write(cube, temporary, output)
+                envi.write(cube, temporary, others[0])
             elif len(pixels):
                 csv_table.write_pixels(cube, pixels, temporary)
             elif extension == ".csv":
@@ -79,14 +85,3 @@ def real_cube(given: CubeLike) -> Cube:
             "or convert with a phase correction."
         )
     return cube
-
-
-def check_target(target: Path, store: Path | None, overwrite: bool, *, may_be_folder: bool = False) -> None:
-    if store and target.resolve().is_relative_to(store.resolve()):
-        raise HyperftirError(f"{target}: is, or is inside, the store that is being read. Choose another output.")
-    ours = may_be_folder and {"ome", "hyperftir"} <= group_attrs(target).keys()
-    if (target.is_dir() or (may_be_folder and target.exists())) and not ours:
-        raise HyperftirError(
-            f"{target}: exists and is not an earlier export, so it will not be replaced. Choose another name."
-        )
-    refuse_to_replace(target, overwrite)

@@ -1,6 +1,8 @@
 """netCDF-4, with the cube's coordinates, maps and attributes."""
 
+import io
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import numpy as np
@@ -8,13 +10,45 @@ import numpy as np
 from hyperftir._arrays import patches
 from hyperftir._cube.reader import Cube
 from hyperftir._model.labels import inherited_attrs
+from hyperftir._version import __version__
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 crashes when it closes a file after a failed write. So it is not told, and the failure is raised later."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        left = view
+        try:
+            while left and not self._failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return size or 0
+
+    def raise_any_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self.raise_any_failure()
 
 
 def write(cube: Cube, path: Path) -> None:
     labels = cube.labels
     dtype = "float64" if cube.dtype == np.float64 else "float32"
-    with h5netcdf.File(path, "w") as file:
-        file.attrs.update(labels.attrs)
+    with _Unfailing(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
+        file.attrs.update({"hyperftir_version": __version__, **labels.attrs})
         file.dimensions = {name: len(values) for name, values in labels.coords.items()}
         for name, values in labels.coords.items():
             file.create_variable(name, (name,), data=values).attrs.update(labels.attrs_of(name))
@@ -23,6 +57,7 @@ def write(cube: Cube, path: Path) -> None:
         variable.attrs.update(labels.attrs_of(cube.variable) | inherited_attrs(cube.variable, labels.attrs))
         for index, block in cube.blocks(dtype=dtype):
             variable[index] = block
+            stream.raise_any_failure()
         for name, image in cube.maps.items():
             fill = np.nan if np.dtype(image.dtype).kind == "f" else None
             variable = file.create_variable(name, ("y", "x"), image.dtype, fillvalue=fill)

@@ -28,7 +28,9 @@ def write(cube: Cube, path: Path) -> None:
             if pitch:
                 per_cm = tuple(1e4 / (size * 2**number) for size in pitch[::-1])
                 role |= {"resolution": per_cm, "resolutionunit": "CENTIMETER"}
-            tiff.write(shape=shape, dtype="<f4", tile=(side, side), photometric="minisblack", **role)
+            tiff.write(
+                shape=shape, dtype="<f4", tile=(side, side), photometric="minisblack", software="hyperftir", **role
+            )
     with path.open("r+b") as file:
         levels = [
             TiledImage(shape, (side, side), partial(_locate, file, offsets, -(-shape[2] // side)))

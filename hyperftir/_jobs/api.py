@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any
 from hyperftir._errors import byte_size, log
 from hyperftir._jobs.batch import convert_many
 from hyperftir._jobs.entry import Entry, Row, space_needed
-from hyperftir._jobs.job import ingestion_job
 from hyperftir._jobs.request import Request
-from hyperftir._jobs.running import check_space, run_job
 from hyperftir._jobs.single import convert_one
 from hyperftir._recipe.options import DEFAULT_QUANTITY
-from hyperftir._sources.opening import interferogram_source
 from hyperftir._system.paths import PathLike, absolute
+from hyperftir._system.space import check_space
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,6 +58,7 @@ def convert(
     """Convert one measurement to a Zarr store, and return the store's path.
 
     Work goes on in ``OUTPUT.partial``. After an interruption, the same call does only the tiles that are left.
+    On a damaged store, it does only the bad tiles.
     The options of the recipe are those of `to_spectra`.
 
     Parameters
@@ -142,8 +141,5 @@ def ingest(
 
     The store can stand for the measurement, as input or as background. The options are those of `convert`.
     """
-    request = Request.among(locals())
-    job = ingestion_job(interferogram_source(source))
-    with request.executor() as executor:
-        run_job(job, absolute(output), executor, strict=strict, overwrite=overwrite)
-    return absolute(output)
+    request = Request.among(locals() | {"ingest": True})
+    return convert_one(absolute(source), absolute(output), request).output

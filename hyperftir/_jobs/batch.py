@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hyperftir._agilent.files import fold
-from hyperftir._errors import UsageError
+from hyperftir._agilent.memory import remembering
+from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._jobs.entry import Entry, space_needed
-from hyperftir._jobs.job import Job
+from hyperftir._jobs.finished import own_output, vouch_for
 from hyperftir._jobs.request import Request
-from hyperftir._jobs.running import check_space
 from hyperftir._jobs.single import check_usage_for_images
-from hyperftir._model.labels import SPECTRA
 from hyperftir._sources.discovery import Found, discover
-from hyperftir._store.metadata import is_zarr, store_attrs, store_content
+from hyperftir._store.metadata import is_zarr, store_content
 from hyperftir._system.paths import absolute
+from hyperftir._system.space import check_space
 from hyperftir._text.recognition import TEXT_SUFFIXES, is_text
 
 
@@ -34,7 +34,13 @@ def convert_many(sources: list[Path], folder: Path, request: Request) -> list[En
     if any(source.suffix.lower() in TEXT_SUFFIXES and source.is_file() for source in sources):
         raise UsageError("Text is converted one file at a time. Leave it out of the batch.")
     check_usage_for_images(folder, request)
-    entries = [_planned(found, sources, request) for found in discover(sources, folder)]
+    with remembering():
+        return _convert_found(discover(sources, folder), folder, request)
+
+
+def _convert_found(found: list[Found], folder: Path, request: Request) -> list[Entry]:
+    backgrounds = {fold(item.background) for item in found}
+    entries = [_planned(item, request, backgrounds) for item in found]
     if request.dry_run:
         return entries
     if waiting := [entry for entry in entries if entry.result == "planned"]:
@@ -58,36 +64,32 @@ def _carrying_on(entry: Entry) -> Iterator[None]:
         entry.fail(error)
 
 
-def _planned(found: Found, sources: list[Path], request: Request) -> Entry:
+def _planned(found: Found, request: Request, named_as_background: set[str]) -> Entry:
     entry = Entry(found.source, found.output)
-    if _is_background(found, sources, request):
+    if _is_background(found, request, named_as_background):
         entry.result, entry.note = "skipped", "a background"
-    elif not request.overwrite and store_content(found.output) == SPECTRA:
-        entry.result, entry.note = "skipped", "finished before"
+        return entry
+    with _carrying_on(entry):
         try:
-            entry.note = _finished_note(entry.open(request), store_attrs(found.output) or {})
-        except Exception:  # its inputs may have been archived since
-            entry.job = None
-    else:
-        with _carrying_on(entry):
-            entry.open(request)
-            entry.plan(request)
+            job = entry.open(request)
+        except HyperftirError:
+            if not vouch_for(entry, request):
+                raise
+            return entry
+        if job.labels.attrs.get("spectra_made_by") and entry.source.is_file() and vouch_for(entry, request):
+            return entry
+        entry.output = own_output(job.source.labels.attrs, job.source, found.output)
+        entry.plan(request)
     return entry
 
 
-def _is_background(found: Found, sources: list[Path], request: Request) -> bool:
-    stem = found.source.with_suffix("")
-    given = request.background
+def _is_background(found: Found, request: Request, named_as_background: set[str]) -> bool:
+    """A single tile that names no background may be one itself, or a sample that the vendor did not ratio."""
+    given, stem = request.background, found.source.with_suffix("")
     if isinstance(given, str | os.PathLike) and fold(str(absolute(given).with_suffix(""))) == fold(str(stem)):
         return True
-    named = any(source.with_suffix("") == stem for source in sources if source.is_file() or source == found.source)
-    # A background that is named is a sample, where the quantity needs no background of its own.
-    return found.is_background and not (named and request.options.quantity in ("single-beam", "phase"))
-
-
-def _finished_note(job: Job, attrs: dict[str, object]) -> str:
-    ignored = ("source", "background", "backend", "history", "hyperftir_version", "hyperftir_format_version")
-    changed = [key for key, value in job.labels.attrs.items() if key not in ignored and attrs.get(key) != value]
-    if Path(str(attrs.get("background"))).stem != Path(str(job.labels.attrs.get("background"))).stem:
-        changed.append("background")
-    return f"finished before, but with another {changed[0]}: add --overwrite" if changed else "finished before"
+    if not found.names_no_background or request.ingest:
+        return False
+    if given is not None:
+        return not found.was_named and fold(stem.name) in named_as_background
+    return not (found.was_named and request.options.quantity in ("single-beam", "phase"))

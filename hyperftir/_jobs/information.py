@@ -12,6 +12,8 @@ from hyperftir._model.labels import has_data
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra, describe_tile
 from hyperftir._recipe.options import Options
 from hyperftir._sources.opening import holds_spectra, locate, open_source
+from hyperftir._store.inspection import inspect_store
+from hyperftir._store.metadata import is_original
 from hyperftir._system.paths import PathLike
 
 
@@ -48,6 +50,8 @@ def _of_spectra(path: Path) -> Information:
 
 
 def _of_measurement(path: Path, background: PathLike | None) -> Information:
+    if path.is_dir() and is_original(path):
+        inspect_store(path).refuse_damage()
     try:
         source = open_source(path)
     except HyperftirError:

@@ -1,15 +1,18 @@
 """A source and its steps, fully decided but not yet begun. Planning a job writes nothing."""
 
+import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from hyperftir._errors import HyperftirError
 from hyperftir._model.grid import Place
-from hyperftir._model.labels import INTERFEROGRAMS, Labels
-from hyperftir._model.source import Fault, Source
+from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
+from hyperftir._model.source import Fault, Source, fingerprint_of
 from hyperftir._planner.background import GivenBackground
 from hyperftir._planner.operand import Operand
 from hyperftir._planner.planner import plan_conversion
@@ -52,11 +55,23 @@ class Job:
     def inputs(self) -> list[Path]:
         return [self.source.path, *(path for step in self.steps for path in step.inputs)]
 
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """Of what decides the result besides the attributes and the source's tiles."""
+        steps = {name: mark for step in self.steps for name, mark in step.fingerprints().items()}
+        return {"axis": fingerprint_of(self.labels.axis), **steps}
+
     def least_bytes(self, tiles: int | None = None) -> int:
         """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
         maps = 4 * (len(self.maps) + len(self.source.maps)) * math.prod(self.source.grid.tile_shape)
         each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
         return each * (len(self.source.tiles) if tiles is None else tiles)
+
+
+def settings_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes as JSON gives them back, but for paths: a file is the same wherever, and however, it is named."""
+    settings = {key: value for key, value in storable(attrs).items() if key not in ("source", "background", "history")}
+    return dict(json.loads(json.dumps(settings)))
 
 
 def ingestion_job(source: Source) -> Job:

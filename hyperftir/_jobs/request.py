@@ -1,4 +1,4 @@
-"""All that a caller may ask of `convert`, checked before any file is opened."""
+"""All that a caller may ask of `convert` or `ingest`, checked before any file is opened."""
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
@@ -16,6 +16,7 @@ from hyperftir._recipe.options import Options
 class Request:
     options: Options = field(default_factory=Options)
     job_queue: JobQueue | None = None
+    ingest: bool = False
     background: GivenBackground = None
     vendor_spectra: bool = False
     laser_wavenumber: float | None = None

@@ -1,30 +1,45 @@
 """Running a Job to a finished store, from wherever an earlier run stopped."""
 
-import shutil
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial as bind
-from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from hyperftir._arrays import Array
-from hyperftir._errors import HyperftirError, byte_size, log
+from hyperftir._errors import HyperftirError, listing, log
 from hyperftir._jobs.executors import Executor
-from hyperftir._jobs.job import Job
-from hyperftir._jobs.partial import Partial, changed_inputs, check_output, differences
-from hyperftir._jobs.records import Record, discard_record, read_maps, read_record
+from hyperftir._jobs.existing import Existing, examine, refuse_to_lose_tiles
+from hyperftir._jobs.finishing import describe
+from hyperftir._jobs.job import Job, settings_of
+from hyperftir._jobs.outputs import check_nothing_added, check_output, is_taken
+from hyperftir._jobs.partial import Partial
+from hyperftir._jobs.records import Record
+from hyperftir._jobs.resuming import changed_inputs, continuation, finished_tiles, inputs_of, kept_tiles, stamps_of
 from hyperftir._jobs.tasks import Stage, TileTask
-from hyperftir._model.flags import Flag
-from hyperftir._model.grid import Place
-from hyperftir._model.labels import Status, has_data
-from hyperftir._model.source import Fault, PixelMap, report_faults
+from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.labels import INTERFEROGRAMS, SPECTRA, Status
+from hyperftir._model.source import Fault, report_faults
 from hyperftir._progress import progress_of
+from hyperftir._store.inspection import additions
+from hyperftir._store.manifest import FILE as MANIFEST
+from hyperftir._store.metadata import group_attrs
 from hyperftir._store.shard import shard_path
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import stamp
+from hyperftir._system.space import check_space
+
+
+class Destination(NamedTuple):
+    """What is at an output. Without an `existing` store to mend or to leave, a new one is written.
+
+    `seen` tells whether the output has changed since.
+    """
+
+    path: Path
+    existing: Existing | None
+    seen: list[int] | None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.existing is not None and not self.existing.reasons
 
 
 class Outcome(NamedTuple):
@@ -32,71 +47,125 @@ class Outcome(NamedTuple):
     faults: dict[Place, Fault]
 
 
-def free_bytes(path: Path) -> int:
-    return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+def _seen(output: Path) -> list[int] | None:
+    try:
+        return stamp(output / MANIFEST if (output / MANIFEST).exists() else output) if is_taken(output) else None
+    except FileNotFoundError:  # another process is replacing it
+        return None
 
 
-def check_space(output: Path, needed: int) -> None:
-    free = free_bytes(output)
-    if needed > free:
-        raise HyperftirError(
-            f"{output}: needs {byte_size(needed)} of space, and the drive has {byte_size(free)} free. "
-            "Free some, write to another drive, or keep fewer bands with --range."
-        )
+def look_at(job: Job, output: Path, *, overwrite: bool, every_byte: bool = True) -> Destination:
+    """Raise if the job may not be written there. Nothing is written."""
+    seen, partial = _seen(output), Partial(output)
+    partial.check_ownership()
+    check_output(output, job.labels.content, job.inputs)
+    existing = None
+    if is_taken(output) and not overwrite:
+        was_being_mended = bool((partial.job() or {}).get("settings", {}).get("mending"))
+        existing = examine(job, output, every_byte=every_byte, was_being_mended=was_being_mended)
+    destination = Destination(output, existing, seen)
+    if not destination.is_finished and not _in_place(existing):
+        check_nothing_added(output)
+        if job.labels.content == INTERFEROGRAMS and is_taken(output):
+            refuse_to_lose_tiles(job, output, job.source.faults)
+    return destination
 
 
-def finished_tiles(job: Job, output: Path) -> dict[Place, Record]:
-    """The tiles that an earlier run left whole."""
-    partial = Partial(output)
-    manifest = partial.manifest()
-    whole = {}
-    for place in job.source.tiles if manifest else ():
-        assert manifest is not None
-        record = read_record(partial.path / manifest["work"], place)
-        shard = shard_path(partial.store, job.labels.variable, place)
-        if record is not None and shard.is_file() and shard.stat().st_size == record.shard_bytes:
-            whole[place] = record
-    return whole
+def _in_place(existing: Existing | None) -> bool:
+    """Format 1 has other shards, so it is mended by making it anew."""
+    return existing is not None and existing.found.attrs.get("hyperftir_format_version") != 1
 
 
-def run_job(job: Job, output: Path, executor: Executor, *, strict: bool, overwrite: bool) -> Outcome:
-    source, partial, content = job.source, Partial(output), job.labels.content
-    report_faults(source.path, source.faults.values(), strict=strict)
+def run_job(job: Job, destination: Destination, executor: Executor, *, strict: bool, overwrite: bool) -> Outcome | None:
+    """None if it turns out that another process has finished it meanwhile."""
+    output, partial = destination.path, Partial(destination.path)
     with writing(output, " Finished tiles are kept."):
-        if not partial.path.exists():
-            check_output(output, content, job.inputs, overwrite)
-        executor.call(_check_visible, source.path)
+        executor.call(_check_visible, job.source.path)
         job = replace(job, steps=tuple(step.settle(executor) for step in job.steps))
         with partial.locked():
-            check_output(output, content, job.inputs, overwrite)
-            started = [step.start(partial.inputs) for step in job.steps]
-            attrs = dict(job.labels.attrs)
-            files = [*(tile.path for tile in source.tiles.values()), *(path for step in started for path in step.files)]
-            stamps = _stamps(files)
-            earlier_work = _continuation(job, partial, attrs, stamps, overwrite)
-            done = finished_tiles(job, output) if earlier_work else {}
-            resumed = len(done)
-            check_space(output, job.least_bytes(len(source.tiles) - resumed))
-            work = partial.begin(attrs, stamps, earlier_work)
-            stages = tuple(
-                Stage(step.function, len(labels.axis), labels.dtype)
-                for step, labels in zip(started, job.stages, strict=True)
-            )
-            task = TileTask(
-                source.labels.dtype, stages, tuple(job.maps), job.labels.variable, job.layout, partial.store, work
-            )
-            faults = {**source.faults, **_run_tiles(job, task, executor, done, strict)}
-            if changed := changed_inputs(stamps, _stamps(files)):
-                raise HyperftirError(f"{partial.path}: {changed}. Add --overwrite to start again.")
-            findings = {place: done[place].findings for place in sorted(done)}
-            report_faults(source.path, job.faults(findings).values(), strict=strict)
-            faults |= job.faults(findings)
-            for step in job.steps:
-                step.review(findings)
-            _describe(job, partial.store, faults, work)
-            check_output(output, content, job.inputs, overwrite)
-            partial.publish()
+            if _seen(output) != destination.seen:
+                # It was synced and checked a moment ago, by whoever wrote it.
+                destination = look_at(job, output, overwrite=overwrite, every_byte=False)
+            if destination.is_finished:
+                return None
+            return _run_locked(job, destination.existing, partial, executor, strict=strict, overwrite=overwrite)
+
+
+def _run_locked(
+    job: Job, existing: Existing | None, partial: Partial, executor: Executor, *, strict: bool, overwrite: bool
+) -> Outcome:
+    source, output, mending = job.source, partial.output, existing if _in_place(existing) else None
+    if existing:
+        log.warning("%s: mending it, as %s.", output, listing(existing.reasons, 4))
+    kept = mending.kept if mending else {}
+    report_faults(source.path, [fault for place, fault in source.faults.items() if place not in kept], strict=strict)
+    started = [step.start(partial.inputs) for step in job.steps]
+    partial.rehearse(replaces=not mending)
+    inputs = inputs_of(job, [path for step in started for path in step.files])
+    settings, stamps = settings_of(job.labels.attrs), stamps_of(inputs)
+    earlier_work = continuation(job, partial, settings, inputs, overwrite)
+    done = finished_tiles(job, partial, every_byte=True) if earlier_work else {}
+    check_space(output, job.least_bytes(len(source.tiles.keys() - done.keys() - kept.keys())))
+    work = partial.begin(settings | {"mending": bool(mending)}, stamps, earlier_work)
+    if mending and kept:
+        done |= kept_tiles(job, replace(mending, kept={p: r for p, r in kept.items() if p not in done}), work)
+    if lost := kept.keys() - done.keys() - source.tiles.keys():
+        names = listing([tile_name(place) for place in sorted(lost)])
+        raise HyperftirError(f"{output}: its maps are damaged, and {source.path} now lacks {names}. Bring that back.")
+
+    resumed, is_finished_store = len(done), source.labels.content == SPECTRA and source.path.is_dir()
+    stages = tuple(
+        Stage(step.function, len(labels.axis), labels.dtype) for step, labels in zip(started, job.stages, strict=True)
+    )
+    task = TileTask(
+        source.labels.dtype,
+        stages,
+        tuple(job.maps),
+        job.labels.variable,
+        job.layout,
+        partial.store,
+        work,
+        is_finished_store,
+    )
+    faults = {place: fault for place, fault in source.faults.items() if place in source.tiles or place not in done}
+    faults |= _run_tiles(job, task, executor, done, strict)
+    if changed := changed_inputs(stamps, inputs):
+        raise HyperftirError(f"{partial.path}: {changed}. Add --overwrite to start again.")
+    findings = {place: done[place].findings for place in sorted(done)}
+    report_faults(source.path, job.faults(findings).values(), strict=strict)
+    faults |= job.faults(findings)
+    for step in job.steps:
+        step.review(findings)
+
+    describe(job, partial.store, done, faults, work)
+    check_output(output, job.labels.content, job.inputs)
+    if mending:
+        _mend(
+            partial, mending, [shard_path(Path(), job.labels.variable, p).as_posix() for p in faults if p not in done]
+        )
+        return Outcome(resumed, faults)
+    check_nothing_added(output)
+    if job.labels.content == INTERFEROGRAMS and is_taken(output):
+        refuse_to_lose_tiles(job, output, faults)
+    partial.publish()
     return Outcome(resumed, faults)
+
+
+def _mend(partial: Partial, existing: Existing, lost_shards: list[str]) -> None:
+    """What others have added to the store stays in it."""
+    import zarr
+
+    from hyperftir._store.writing import consolidate
+
+    manifest, added = existing.found.manifest, additions(partial.output)
+    attrs = {key: value for key, value in group_attrs(partial.output).items() if f"the attribute {key!r}" in added}
+    chunks = [
+        name for name in (manifest.files if manifest else ()) if (partial.store / name.partition("/")[0]).exists()
+    ]
+    partial.mend([*lost_shards, *chunks])
+    if added:
+        zarr.open_group(partial.output, mode="r+", use_consolidated=False).attrs.update(attrs)
+        consolidate(partial.output)
 
 
 def _check_visible(source: Path) -> None:
@@ -112,10 +181,11 @@ def _run_tiles(
     """Add to `done`, and return the tiles that turned out to be damaged."""
     source, damaged = job.source, dict[Place, Fault]()
     left = {place: tile for place, tile in source.tiles.items() if place not in done}
+    total = len(done) + len(left)
     for row in {place[0] for place in left}:
         shard_path(task.store, task.variable, (row, 0)).parent.mkdir(parents=True, exist_ok=True)
     if done:
-        log.info("Resuming: %d of %d tiles are already done.", len(done), len(source.tiles))
+        log.info("Resuming: %d of %d tiles are already done.", len(done), total)
     with progress_of(source.path.name) as progress:
 
         def on_done(place: Place, record: Record) -> None:
@@ -126,83 +196,11 @@ def _run_tiles(
                 done[place] = record
                 if strict:  # at once, and not hours later
                     report_faults(source.path, job.faults({place: record.findings}).values(), strict=True)
-            progress(len(done) + len(damaged), len(source.tiles))
+            progress(len(done) + len(damaged), total)
 
-        progress(len(done), len(source.tiles))
+        progress(len(done), total)
         if left:
             executor.run(task, left, on_done)
     if not done:
         raise HyperftirError(f"{source.path}: no tile could be read. Copy the files again.")
     return damaged
-
-
-def _stamps(files: list[Path]) -> dict[str, list[int]]:
-    """The header's content is among the settings, so only the data files need stamps."""
-    return {str(path): stamp(path) for path in dict.fromkeys(files) if path.exists()}
-
-
-def _continuation(
-    job: Job, partial: Partial, attrs: dict[str, Any], stamps: dict[str, list[int]], overwrite: bool
-) -> str | None:
-    """The work folder of an earlier run of this very job, if there is one."""
-    manifest = partial.manifest()
-    if manifest is None:
-        return None
-    work = partial.path / manifest["work"]
-    if not any(path.suffix != ".partial" for path in work.glob("*")):
-        return None
-    renewed = _copied_again(job, work, manifest["stamps"], stamps)
-    for place in renewed:
-        manifest["stamps"].pop(str(job.source.tiles[place].path), None)
-    cause = differences(manifest, attrs, stamps)
-    if cause and not overwrite:
-        raise HyperftirError(
-            f"{partial.path}: {cause}. Run the first command again to go on, or add --overwrite to start afresh."
-        )
-    if cause:
-        log.info("Starting afresh, as %s %s.", partial.path, cause)
-    for place in renewed:
-        discard_record(work, place)
-    return None if cause else work.name
-
-
-def _copied_again(job: Job, work: Path, then: dict[str, list[int]], now: dict[str, list[int]]) -> list[Place]:
-    """The faulty tiles whose files have changed since, as the user was told to change them."""
-    changed = [place for place, tile in job.source.tiles.items() if then.get(str(tile.path)) != now.get(str(tile.path))]
-    records = {place: record for place in (job.source.tiles if changed else ()) if (record := read_record(work, place))}
-    try:
-        faults = job.faults({place: record.findings for place, record in records.items() if not record.damage})
-    except KeyError:  # records of another job, which `differences` will show
-        return []
-    return [place for place in changed if place in faults or (place in records and records[place].damage)]
-
-
-def _describe(job: Job, store: Path, faults: Mapping[Place, Fault], work: Path) -> None:
-    """Write everything but the cube's shards."""
-    from hyperftir._store.writing import StoreWriter
-
-    writer = StoreWriter(store, job.labels, job.source.grid)
-    writer.cube(job.layout)
-    writer.tile_status(faults)
-    writer.visible(job.source.visible())
-    made = {name: PixelMap(dtype, bind(_recorded_map, job, work, faults, name)) for name, dtype in job.maps.items()}
-    for name, values in {**job.source.maps, **made}.items():
-        writer.map(name, values)
-    writer.consolidate()
-
-
-def _recorded_map(job: Job, work: Path, faults: Mapping[Place, Fault], name: str, rows: slice, columns: slice) -> Array:
-    """A block of whole tiles of a map, from the tiles' records."""
-    height, width = job.source.grid.tile_shape
-    down, across = (
-        range(rows.start // height, -(-rows.stop // height)),
-        range(columns.start // width, -(-columns.stop // width)),
-    )
-    block = np.full(
-        (len(down), height, len(across), width), Flag.NO_SIGNAL if name == "pixel_flags" else np.nan, job.maps[name]
-    )
-    for place in product(down, across):
-        if place not in faults or has_data(faults[place].status):
-            maps = read_maps(work, place, (height, width))
-            block[place[0] - down.start, :, place[1] - across.start] = maps[list(job.maps).index(name)]
-    return block.reshape(len(down) * height, -1)[: rows.stop - rows.start, : columns.stop - columns.start]

@@ -4,14 +4,16 @@ from pathlib import Path
 
 from hyperftir._errors import UsageError
 from hyperftir._jobs.entry import Entry
+from hyperftir._jobs.outputs import exists_already
 from hyperftir._jobs.request import Request
 from hyperftir._sources.opening import open_source
+from hyperftir._system.atomic import writing
 from hyperftir._text.recognition import is_text
 
 
 def convert_one(source: Path, output: Path, request: Request) -> Entry:
     entry = Entry(source, output)
-    if is_text(source):
+    if is_text(source) and not request.ingest:
         from hyperftir._jobs.single_spectrum import convert_text
 
         convert_text(source, output, request)
@@ -21,12 +23,14 @@ def convert_one(source: Path, output: Path, request: Request) -> Entry:
         open_source(source)  # it was meant as text, so first say what it is
     check_usage_for_images(output, request)
     entry.open(request)
-    if request.dry_run:
+    with writing(output):
         entry.plan(request)
-        return entry
-    with request.executor() as executor:
-        entry.run(request, executor)
-    if request.report:
+    if entry.result == "planned" and not request.dry_run:
+        with request.executor() as executor:
+            entry.run(request, executor)
+    if entry.result == "skipped":
+        raise exists_already(output)
+    if request.report and not request.dry_run:
         entry.write_report()
     return entry
 

@@ -9,14 +9,16 @@ import xarray as xr
 
 from hyperftir._checks.traces import looks_like_a_spectrum
 from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._jobs.partial import check_output
+from hyperftir._export.targets import check_target, is_our_export
+from hyperftir._jobs.outputs import check_nothing_added, check_output, exists_already, is_taken
 from hyperftir._jobs.request import Request
 from hyperftir._model.labels import SPECTRA
 from hyperftir._planner.labelled import interferograms_of
 from hyperftir._recipe.options import RATIOS, check_positive
+from hyperftir._store.manifest import write_manifest
 from hyperftir._store.writing import consolidate
-from hyperftir._system.atomic import refuse_to_replace, replacing, writing
-from hyperftir._system.paths import absolute
+from hyperftir._system.atomic import publishing, writing
+from hyperftir._system.paths import absolute, followed
 from hyperftir._text.reading import read_text
 from hyperftir._text.recognition import refuse_foreign
 from hyperftir._text.writing import write_columns
@@ -45,12 +47,16 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
     if background is None and (options.quantity in RATIOS or options.phase == "stored"):
         raise HyperftirError(f"{source}: needs a background. Give one with -b, or use --quantity single-beam.")
     inputs = [source, *([background] if background else [])]
-    if output.suffix.lower() == ".zarr":
-        check_output(output, SPECTRA, inputs, overwrite)
+    is_store, target = output.suffix.lower() == ".zarr", followed(output)
+    if is_store:
+        check_output(target, SPECTRA, inputs)
+        check_nothing_added(target)
+        if is_taken(target) and not overwrite:
+            raise exists_already(output)
     elif output.is_dir() or any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
         raise HyperftirError(f"{output}: is an input or a folder. Choose another output.")
     else:
-        refuse_to_replace(output, overwrite)
+        check_target(target, None, is_ours=is_our_export(target, ".csv"), overwrite=overwrite)
 
     def opened(path: Path) -> xr.DataArray:
         signal = read_text(path)
@@ -70,13 +76,12 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
     values = next(iter(spectra.values()))
     if values.isnull().all():
         raise HyperftirError(f"{source}: has zeros in place of data, so it has no spectrum. Save it again.")
-    with writing(output):
-        output.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(output) as temporary:
-            if output.suffix.lower() == ".zarr":
-                spectra.to_zarr(temporary, zarr_format=3, consolidated=False)
-                consolidate(temporary)
-            else:
-                parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {}
-                columns = {"wavenumber": spectra.wavenumber, **(parts or {str(values.name): values})}
-                write_columns(temporary, {name: column.values for name, column in columns.items()})
+    with writing(output), publishing(target) as (temporary,):
+        if is_store:
+            spectra.to_zarr(temporary, zarr_format=3, consolidated=False)
+            consolidate(temporary)
+            write_manifest(temporary, str(values.name), {}, {})
+        else:
+            parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {}
+            columns = {"wavenumber": spectra.wavenumber, **(parts or {str(values.name): values})}
+            write_columns(temporary, {name: column.values for name, column in columns.items()})

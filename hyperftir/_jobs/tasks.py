@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperftir._arrays import Array, scratch
+from hyperftir._errors import HyperftirError
 from hyperftir._jobs.records import Record, write_record
-from hyperftir._model.grid import Place
-from hyperftir._model.source import DamagedTileError, Tile, name_of
+from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.source import DamagedTileError, Tile, fingerprint_of, name_of, telling_planes
 from hyperftir._steps.step import Strip, TileFunction, TileState
 from hyperftir._store.shard import ShardLayout, shard_path, write_shard
 from hyperftir._system.atomic import replacing
@@ -29,7 +30,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class TileTask:
-    """`dtype` is the source's."""
+    """`dtype` is the source's. What is left of raw data is worth having, but a store of spectra can be mended."""
 
     dtype: str
     stages: tuple[Stage, ...]
@@ -38,6 +39,7 @@ class TileTask:
     layout: ShardLayout
     store: Path
     work: Path
+    refuses_damage: bool
 
     @property
     def waits_for_the_disk(self) -> bool:
@@ -55,15 +57,21 @@ class TileTask:
                 streaming(temporary) as file,
                 closing(self._finished_strips(tile, state, file, turn or nullcontext())) as strips,
             ):
-                write_shard(file, self.layout, strips)
-                record = Record(file.size, maps.nbytes, findings=state.findings)
+                digest = write_shard(file, self.layout, strips)
+                record = Record(file.size, digest, findings=state.findings)
         except DamagedTileError as error:
+            if self.refuses_damage:
+                raise HyperftirError(
+                    f"Tile {tile_name(place)} is damaged: {error}. "
+                    "Mend that store first, by running again the command that made it."
+                ) from None
             record = Record(damage=str(error))
-        write_record(self.work, place, record, maps.tobytes()[: record.map_bytes])
+        write_record(self.work, place, record, b"" if record.damage else maps.tobytes())
         return record
 
-    def _read_strips(self, tile: Tile) -> Iterator[Strip]:
+    def _read_strips(self, tile: Tile, state: TileState) -> Iterator[Strip]:
         block = tile.read(scratch("tile", tile.shape, self.dtype))
+        state.findings["source"] = fingerprint_of(block[telling_planes(len(block))])
         for rows in self.layout.strips:
             yield Strip(rows, block[:, rows])
 
@@ -78,7 +86,7 @@ class TileTask:
             return padded[-1][: self.layout.depth]
 
         with turn:
-            strips = self._read_strips(tile)
+            strips = self._read_strips(tile, state)
             for number, (function, depth, dtype) in enumerate(self.stages[:-1]):
                 strips = function(
                     state, strips, partial(scratch, f"step {number}", (depth, *self.layout.strip[1:]), dtype)

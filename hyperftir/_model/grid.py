@@ -35,3 +35,8 @@ class Grid:
 def tile_name(place: Place) -> str:
     """As in the vendor's file names: the column, then the row."""
     return f"{place[1]:04d}_{place[0]:04d}"
+
+
+def place_named(name: str) -> Place:
+    column, row = name.split("_")
+    return int(row), int(column)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._errors import encodable
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.flags import MEANINGS
 from hyperftir._version import __version__
@@ -113,6 +114,13 @@ def inherited_attrs(variable: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
     A single beam is a background only for the recipe that made it, and must still say so as a DataArray.
     """
     return dict(attrs) if variable == "single_beam" else {}
+
+
+def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """An archive keeps its source's path to the byte, as its background is looked for from there."""
+    if attrs.get("hyperftir_content") == INTERFEROGRAMS:
+        return dict(attrs)
+    return {key: encodable(value) if isinstance(value, str) else value for key, value in attrs.items()}
 
 
 def attrs_for_bands(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, Any]:

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+import google_crc32c
+import numpy as np
+
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._model.acquisition import Acquisition
@@ -40,6 +43,20 @@ class Tile(Protocol):
         With a `buffer`, the result is on loan: a view of that or of the file itself, to be read and soon dropped.
         """
         ...
+
+    def planes(self, numbers: list[int]) -> Array:
+        """A few of its planes, read as cheaply as can be."""
+        ...
+
+
+def telling_planes(depth: int) -> list[int]:
+    return sorted({0, depth // 8, depth // 2, depth - 1})
+
+
+def fingerprint_of(planes: Array) -> str:
+    """The noise in its `telling_planes` tells a tile from any other, wherever and however it is stored."""
+    values = np.ascontiguousarray(planes, np.complex64 if planes.dtype.kind == "c" else np.float32)
+    return f"{google_crc32c.value(values):08x}"
 
 
 def name_of(tile: Tile, place: Place) -> str:

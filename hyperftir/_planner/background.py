@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from hyperftir._agilent.files import Folder, place_of
+from hyperftir._agilent.files import listed, place_of
 from hyperftir._agilent.reader import Measurement, vendor_labels
 from hyperftir._agilent.tiles import AgilentTile
 from hyperftir._errors import HyperftirError, log, warn
@@ -51,7 +51,7 @@ def _from_path(path: Path, sample: Acquisition | None) -> Operand:
         from hyperftir._cube.opening import open_spectra
 
         return replace(_labelled(open_spectra(path)), name=str(path), path=path)
-    if path.suffix.lower() == ".dat" and path.is_file() and sample and not Folder(path.parent).header_of(path):
+    if path.suffix.lower() == ".dat" and path.is_file() and sample and not listed(path.parent).header_of(path):
         return Operand.of(_without_header(path, sample))
     header = locate(path)
     if header.is_dir():

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hyperftir._arrays import Array, on_host, spans
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.labels import INTERFEROGRAMS
-from hyperftir._model.source import DamagedTileError, Source
+from hyperftir._model.source import DamagedTileError, Source, fingerprint_of, telling_planes
 from hyperftir._recipe.recipe import Sampling
 
 if TYPE_CHECKING:
@@ -55,6 +55,12 @@ class Operand:
 
         array = dataset_of(self.data, strict=True, announce=False)[self.data.labels.variable]
         return array if lazy else array.compute(scheduler="synchronous")
+
+    def fingerprint(self) -> str:
+        if isinstance(self.data, Source):
+            tile = next(iter(self.data.tiles.values()))
+            return fingerprint_of(tile.planes(telling_planes(tile.shape[0])))
+        return fingerprint_of(on_host(self.data[telling_planes(len(self.data))].compute().data))
 
     def blocks(self) -> Iterator[Array]:
         """Tile-sized blocks in reading order, which do not depend on any chunks."""

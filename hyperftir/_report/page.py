@@ -11,14 +11,15 @@ import numpy as np
 
 from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError
-from hyperftir._export.formats import check_target, real_cube
+from hyperftir._export.formats import real_cube
+from hyperftir._export.targets import check_target, is_our_export
 from hyperftir._model.summary import describe_image
 from hyperftir._report import pictures
 from hyperftir._report.figures import quality_figures, visible_figures
 from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra
-from hyperftir._system.atomic import replacing, writing
-from hyperftir._system.paths import PathLike, absolute
+from hyperftir._system.atomic import publishing, writing
+from hyperftir._system.paths import PathLike, absolute, followed
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
 _BAND_IMAGES = 4_200_000
@@ -29,7 +30,7 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     """Write one HTML page that shows a cube, works offline, and is small enough to mail.
 
     The cube is whatever `export` takes. A store's page goes beside it by default, as NAME.html. An earlier
-    report is replaced; any other file only with `overwrite`. Returns the page's path.
+    report is replaced; any other .html page only with `overwrite`. Returns the page's path.
     """
     cube = real_cube(store)
     if output is None:
@@ -37,24 +38,19 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
             raise UsageError("A Dataset or a DataArray has no place for its report. Give the output, NAME.html.")
         output = report_path(cube.path)
     output = absolute(output)
-    check_target(output, cube.path, overwrite or _is_report(output))
-    page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
+    target = followed(output)
     with writing(output):
-        output.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(output) as temporary:
+        is_ours = is_our_export(target, ".html")
+        is_a_page = target.suffix.lower() in (".html", ".htm") and target.is_file()
+        check_target(target, cube.path, is_ours=is_ours or is_a_page, overwrite=is_ours or overwrite)
+        with publishing(target) as (temporary,):
+            page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
             temporary.write_text(page, encoding="utf-8", errors="replace")
     return output
 
 
 def report_path(store: Path) -> Path:
     return store.with_name(store.name.removesuffix(".zarr") + ".html")
-
-
-def _is_report(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _MARK.encode() in file.read(400)
 
 
 def _asset(name: str) -> str:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from hyperftir._agilent.files import Folder, fold, header_for
+from hyperftir._agilent.files import Folder, fold, header_for, listed
 from hyperftir._agilent.header import read_header
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.acquisition import Acquisition
@@ -24,14 +24,14 @@ def _rings(home: Path, named: str) -> Iterator[list[Path]]:
         return
     siblings = []
     with suppress(HyperftirError):
-        parent = Folder(home.parent)
+        parent = listed(home.parent)
         yield [path for path in parent.all_named(named) if path != home]
-        siblings = parent.ending_in("")
+        siblings = parent.subfolders
     if fold(home.parent.name) == fold(named):
         yield [home.parent]
     yield [home]
     yield [home.parent]
-    yield [path for path in siblings if path != home and path.is_dir()]
+    yield [path for path in siblings if path != home]
 
 
 def _single_tiles(folder: Folder, stem: str) -> list[Path]:
@@ -51,7 +51,7 @@ def _mosaics(folder: Folder, stem: str) -> list[Path]:
 def _listed(paths: list[Path]) -> Iterator[Folder]:
     for path in paths:
         with suppress(HyperftirError):  # someone else's folder
-            yield Folder(path)
+            yield listed(path)
 
 
 class _Rank(NamedTuple):

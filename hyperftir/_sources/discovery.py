@@ -3,31 +3,37 @@
 import os
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from hyperftir._agilent.files import DATA_FILES, HEADERS, Folder, fold, measurement_name
+from hyperftir._agilent.files import DATA_FILES, HEADERS, fold, listed, measurement_name
+from hyperftir._agilent.header import read_header
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.labels import SPECTRA
 from hyperftir._sources.opening import DATA_SUFFIXES, is_background, locate
-from hyperftir._store.metadata import is_zarr, store_content
+from hyperftir._store.metadata import is_zarr, store_attrs, store_content
 
 
 class Found(NamedTuple):
-    """`source` may turn out not to open: that is for the batch to report."""
+    """`source` may turn out not to open: that is for the batch to report.
+
+    `background` is the name of the one that its header names. If it `was_named`, it was not found by a search.
+    """
 
     source: Path
     output: Path
-    is_background: bool
+    was_named: bool
+    names_no_background: bool
+    background: str
 
 
 def _walk(root: Path) -> Iterator[Path]:
     if is_zarr(root):
-        if store_content(root):
+        if store_content(root) or (root / "interferogram").is_dir():  # a damaged archive is a failure to report
             yield root
         return
     try:
-        folder = Folder(root)
+        folder = listed(root)
     except HyperftirError:
         yield root
         return
@@ -99,4 +105,16 @@ def discover(inputs: list[Path], folder: Path) -> list[Found]:
     clashes = [name for name, count in Counter(fold(str(output)) for output in outputs).items() if count > 1]
     if clashes:
         raise HyperftirError(f"Two measurements would both be written to {clashes[0]}. Convert them one at a time.")
-    return [Found(source, output, is_background(source)) for source, output in zip(sources, outputs, strict=True)]
+    named = {_located(path) for path in inputs if path not in trees}
+    return [
+        Found(source, output, source in named, is_background(source), _background_of(source))
+        for source, output in zip(sources, outputs, strict=True)
+    ]
+
+
+def _background_of(source: Path) -> str:
+    try:
+        name = (store_attrs(source) or {}).get("background_name") or read_header(source).acquisition.background_name
+    except HyperftirError:
+        return ""
+    return PureWindowsPath(str(name)).stem

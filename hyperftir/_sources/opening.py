@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hyperftir._agilent.files import HEADERS, Folder, header_for
+from hyperftir._agilent.files import HEADERS, header_for, listed
 from hyperftir._agilent.header import read_header
 from hyperftir._agilent.reader import Measurement
 from hyperftir._errors import HyperftirError, listing, log
@@ -33,7 +33,7 @@ def locate(given: PathLike) -> Path:
     """The header, or the store, for any file of a measurement or for a folder that holds one."""
     path = absolute(given)
     if not path.exists():
-        same = Folder(path.parent).find(path.name) if path.parent.is_dir() else None
+        same = listed(path.parent).find(path.name) if path.parent.is_dir() else None
         if same is None:
             raise HyperftirError(f"{path}: does not exist. Check the path.")
         path = same
@@ -42,7 +42,7 @@ def locate(given: PathLike) -> Path:
         return header_for(path)
     if is_zarr(path):
         return path
-    folder = Folder(path)
+    folder = listed(path)
     headers = folder.ending_in(*HEADERS)
     samples = [header for header in headers if not is_background(header)] or headers
     if len(samples) > 1:

@@ -11,7 +11,7 @@ from hyperftir._cube.opening import tile_shape
 from hyperftir._cube.reader import Cube, open_cube
 from hyperftir._model.grid import Grid, Place
 from hyperftir._model.source import Source
-from hyperftir._store.metadata import original_cube
+from hyperftir._store.metadata import is_original
 from hyperftir._store.reading import Store
 from hyperftir._system.paths import stamp
 
@@ -24,8 +24,8 @@ def spectra_source(path: Path) -> Source:
     origin = f"{path} was made from {attrs['source']}" if attrs.get("source") else ""
     history = "\n".join(filter(None, (str(attrs.get("history", "")), origin)))
     attrs |= {"source": str(path), "quantity": cube.variable.replace("_", "-"), "history": history}
-    if original_cube(path):
-        store = Store(path)
+    store = Store(path) if is_original(path) else None
+    if store and store.is_image:
         grid, (tiles, faults) = store.cube.grid, store.tiles_and_faults()
     else:
         # Its tiles are new ones, so the instrument's grid no longer describes it.
@@ -53,6 +53,9 @@ class _CubeTile:
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.bands, *self.grid.tile_shape
+
+    def planes(self, numbers: list[int]) -> Array:
+        return self.read()[numbers]
 
     def read(self, buffer: Array | None = None) -> Array:
         block = _opened(self.path.parent, tuple(stamp(self.path)))[slice(None), *self.grid.region(self.place)]

@@ -31,6 +31,9 @@ class _ArrayFile:
     path: Path
     shape: tuple[int, int, int]
 
+    def planes(self, numbers: list[int]) -> Array:
+        return self.read()[numbers]
+
     def read(self, buffer: Array | None = None) -> Array:
         return np.asarray(np.load(self.path))
 

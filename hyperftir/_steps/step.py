@@ -62,6 +62,10 @@ class Step:
         """What it reads besides the source, and so must never be replaced."""
         return []
 
+    def fingerprints(self) -> dict[str, str]:
+        """Of whatever else decides its result, and is not among the attributes."""
+        return {}
+
     def relabel(self, labels: Labels) -> Labels:
         """The cube after this step."""
         raise NotImplementedError

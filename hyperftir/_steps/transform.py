@@ -37,6 +37,10 @@ class Transform(Step):
         background = self.conversion.background
         return [background.operand.path] if background and background.operand.path else []
 
+    def fingerprints(self) -> dict[str, str]:
+        part = self.conversion.background
+        return {"background": part.operand.fingerprint()} if part else {}
+
     def relabel(self, labels: Labels) -> Labels:
         recipe, attrs = self.conversion.recipe, {**labels.attrs, **self.conversion.attrs()}
         return replace(labels, variable=recipe.variable, axis=recipe.wavenumbers, dtype=recipe.dtype.name, attrs=attrs)

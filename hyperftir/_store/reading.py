@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hyperftir._arrays import Array, aligned, spans
-from hyperftir._errors import HyperftirError, listing
+from hyperftir._errors import HyperftirError
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import Grid, Place, tile_name
 from hyperftir._model.labels import INTERFEROGRAMS, VISIBLE_IMAGES, Status, has_data, labels_of
 from hyperftir._model.source import DamagedTileError, Fault, Source, Tile, VisibleImage
 from hyperftir._model.summary import describe_tile
-from hyperftir._store.metadata import check_format, group_attrs, node_metadata, original_cube, store_content
+from hyperftir._store.inspection import inspect_store, layout_of
+from hyperftir._store.metadata import group_attrs, is_original, node_metadata, store_content
 from hyperftir._store.shard import ShardLayout, read_shard, shard_path
 
 
@@ -32,6 +32,12 @@ class StoredTile:
         out = aligned(self.shape, self.layout.dtype) if buffer is None else buffer
         planes, rows, columns = (slice(0, size) for size in self.shape)
         self.read_part(planes, rows, columns, out)
+        return out
+
+    def planes(self, numbers: list[int]) -> Array:
+        out = np.empty((len(numbers), *self.shape[1:]), self.layout.dtype)
+        for number, plane in zip(numbers, out, strict=True):
+            self.read_part(slice(number, number + 1), slice(0, self.shape[1]), slice(0, self.shape[2]), plane[None])
         return out
 
     def read_part(self, planes: slice, rows: slice, columns: slice, out: Array) -> None:
@@ -75,7 +81,7 @@ class StoredCube:
             except DamagedTileError as error:
                 raise HyperftirError(
                     f"{self.store}: tile {tile_name(place)} is damaged: {error}. "
-                    "Copy the store again, or convert it again."
+                    "Copy the store again, or mend it by running again the command that made it."
                 ) from error
         return out
 
@@ -85,44 +91,42 @@ def _moved(span: slice, origin: int) -> slice:
 
 
 class Store:
-    """A store as `convert` or `ingest` wrote it."""
+    """A store as `convert` or `ingest` wrote it. Its metadata are sound, and `found` says which tiles are not."""
 
     def __init__(self, path: Path) -> None:
-        check_format(path)
-        self.path, self.attrs = path, group_attrs(path)
-        variable = original_cube(path)
-        if variable is None or "tile_status" not in self._group:
-            raise HyperftirError(f"{path}: its metadata is incomplete. Copy the store again, or make it again.")
-        self.tile_status: Array = self._group["tile_status"][...]
-        metadata = node_metadata(path / variable)
-        (depth, *image), (_, height, width) = metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"]
-        inner = metadata["codecs"][0]["configuration"]
-        compressed = any(codec["name"] == "blosc" for codec in inner["codecs"])
-        planes, rows, _ = inner["chunk_shape"]
-        layout = ShardLayout((depth, height, width), planes, rows, metadata["data_type"], compressed)
-        empty = frozenset((row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist())
-        self.cube = StoredCube(path, variable, layout, Grid((image[0], image[1]), (height, width)), empty)
+        self.found = found = inspect_store(path)
+        if found.files:
+            found.refuse_damage()
+        self.path, self.attrs = path, found.attrs | group_attrs(path)
 
     @cached_property
-    def _group(self) -> Any:
+    def is_image(self) -> bool:
+        return (self.path / "tile_status").is_dir()
+
+    @cached_property
+    def tile_status(self) -> Array:
+        return self.array("tile_status")
+
+    @cached_property
+    def cube(self) -> StoredCube:
+        metadata = node_metadata(self.path / self.found.variable)
+        layout, (_, height, width) = layout_of(metadata), metadata["shape"]
+        empty = frozenset((row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist())
+        return StoredCube(self.path, self.found.variable, layout, Grid((height, width), layout.tile[1:]), empty)
+
+    def array(self, name: str) -> Array:
         import zarr
 
-        return zarr.open_group(self.path, mode="r")
-
-    @cached_property
-    def _lost(self) -> list[Place]:
-        """The tiles whose shards have gone. Zarr would read them as NaN without a word."""
-        cube = self.cube
-        return [place for place in cube.grid.places if place not in cube.empty and not cube.tile(place).path.is_file()]
-
-    def check_whole(self) -> None:
-        lost = [self.cube.tile(place).path.relative_to(self.path) for place in self._lost]
-        lost += [] if (self.path / "wavenumber/c/0").is_file() else [Path("wavenumber/c/0")]
-        if lost:
-            raise HyperftirError(f"{self.path}: has lost {listing(lost)}. Copy the store again, or convert it again.")
+        try:
+            return np.asarray(zarr.open_array(self.path / name, mode="r")[...])
+        except Exception as error:  # Zarr and its codecs raise many kinds
+            raise HyperftirError(f"{self.path}: its {name} is damaged ({error}). Copy the store again.") from error
 
     def tiles_and_faults(self) -> tuple[dict[Place, Tile], dict[Place, Fault]]:
-        faults = {place: Fault(Status.MISSING, f"{self.cube.tile(place).path} is missing") for place in self._lost}
+        faults = {
+            place: Fault(Status.MISSING if "missing" in cause else Status.DAMAGED, self.found.describe(place, cause))
+            for place, cause in self.found.tiles.items()
+        }
         tiles: dict[Place, Tile] = {}
         for place in self.cube.grid.places:
             if place not in faults and place not in self.cube.empty:
@@ -134,17 +138,17 @@ class Store:
         return tiles, faults
 
     def visible(self) -> list[VisibleImage]:
-        names = [name for name in VISIBLE_IMAGES if name in self._group]
-        return [VisibleImage(name, *(self._group[name + end][...] for end in ("", "_y", "_x"))) for name in names]
+        names = [name for name in VISIBLE_IMAGES if (self.path / name).is_dir()]
+        return [VisibleImage(name, *(self.array(name + end) for end in ("", "_y", "_x"))) for name in names]
 
 
 def open_ingested(path: Path) -> Source:
     if store_content(path) != INTERFEROGRAMS:
         raise HyperftirError(f"{path}: holds spectra, not interferograms. Give the measurement that it was made from.")
-    store = Store(path)
-    acquisition = Acquisition.from_attrs(store.attrs)
-    if acquisition is None:
-        raise HyperftirError(f"{path}: its metadata is incomplete. Copy the store again, or ingest it again.")
+    store = Store(path) if is_original(path) else None
+    acquisition = Acquisition.from_attrs(store.attrs) if store else None
+    if store is None or acquisition is None:
+        raise HyperftirError(f"{path}: is not as `hyperftir ingest` wrote it. Open it with xarray, for to_spectra.")
     labels = labels_of(acquisition, path, "interferogram", acquisition.opd)
     tiles, faults = store.tiles_and_faults()
     # What is wrong within a tile is found again when it is read.

@@ -7,28 +7,43 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
 
 from hyperftir._arrays import Array, spans
 from hyperftir._model.grid import Grid, Place
-from hyperftir._model.labels import ATTRS, Labels, inherited_attrs
+from hyperftir._model.labels import ATTRS, Labels, inherited_attrs, storable
 from hyperftir._model.source import Fault, PixelMap, VisibleImage
 from hyperftir._store.shard import BLOSC, ShardLayout
 
 _MAP_CHUNK = 1024
 
 
+class _PlainStore(LocalStore):
+    """Writes files under their own names. The whole store is renamed later, and Zarr's temporary names are long."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        (self.root / key).parent.mkdir(parents=True, exist_ok=True)
+        (self.root / key).write_bytes(value.as_numpy_array().data)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not (self.root / key).exists():
+            await self.set(key, value)
+
+
 class StoreWriter:
-    """Writes all but the cube's shards, which the tasks write."""
+    """Writes all but the cube's shards, into a folder that holds only those."""
 
     def __init__(self, path: Path, labels: Labels, grid: Grid) -> None:
         self._path, self._labels, self._grid = path, labels, grid
-        self._group = zarr.open_group(path, mode="a", zarr_format=3)
-        self._group.attrs.put(dict(labels.attrs))
+        self._group = zarr.create_group(_PlainStore(path), zarr_format=3, attributes=storable(labels.attrs))
 
     def _create(self, name: str, dims: tuple[str, ...], attrs: Mapping[str, Any] | None = None, **how: Any) -> Any:
         attributes = {**(attrs or self._labels.attrs_of(name))}
-        return self._group.create_array(name, dimension_names=dims, attributes=attributes, overwrite=True, **how)
+        return self._group.create_array(
+            name, dimension_names=dims, attributes=attributes, compressors=(ZstdCodec(), Crc32cCodec()), **how
+        )
 
     def _put(self, name: str, dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any] | None = None) -> None:
         self._create(name, dims, attrs, data=values, chunks=values.shape, config={"write_empty_chunks": True})
@@ -38,9 +53,6 @@ class StoreWriter:
         labels = self._labels
         for name, values in labels.coords.items():
             self._put(name, (name,), values)
-        # Creating an array with overwrite would delete its shards. A rerun finds it described already.
-        if (self._path / labels.variable / "zarr.json").exists():
-            return
         codecs = [BloscCodec(shuffle="shuffle", typesize=4, **BLOSC), Crc32cCodec()]
         self._group.create_array(
             labels.variable,
@@ -48,10 +60,10 @@ class StoreWriter:
             dtype=layout.dtype,
             chunks=layout.chunk,
             shards=layout.shard,
-            compressors=codecs if layout.compressed else None,
+            compressors=codecs if layout.compressed else codecs[1:],
             fill_value=np.nan,
             dimension_names=tuple(labels.coords),
-            attributes=labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, labels.attrs),
+            attributes=labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs)),
         )
 
     def map(self, name: str, values: PixelMap) -> None:
@@ -78,15 +90,11 @@ class StoreWriter:
             self._put(dims[1], dims[1:2], image.x, ATTRS["x"])
 
     def consolidate(self) -> None:
-        # A killed run may have left Zarr's own temporary files.
-        for pattern in ("*.partial", "*/*.partial"):
-            for leftover in self._path.glob(pattern):
-                leftover.unlink()
         consolidate(self._path)
 
 
 def consolidate(path: Path) -> None:
     """xarray warns if the metadata is not consolidated, and Zarr warns when it is."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(path)
+        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+        zarr.consolidate_metadata(_PlainStore(path))

@@ -1,51 +1,170 @@
-"""Writing so that a final name never holds half a file."""
+"""Writing so that a final name never holds half a file, on systems that may hold any file for a while."""
 
-import shutil
+import errno
+import os
+import stat
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hyperftir._errors import HyperftirError
+from hyperftir._errors import HyperftirError, log
+
+# On Windows a virus scanner or an indexer holds a new file for a moment.
+_PAUSES = (0.05, 0.2, 0.5, 2.0)
+_WINDOWS_NAME_TOO_LONG = 206
 
 
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def rename(source: Path, target: Path) -> None:
-    """On Windows a virus scanner may hold a new file for a moment."""
-    for pause in (0.05, 0.2, 0.5, 2.0):
+def _patiently(operation: Callable[[], object], path: Path) -> None:
+    """`path` is what the operation removes, which Windows also refuses while it is read-only."""
+    for pause in _PAUSES:
         try:
-            source.replace(target)
+            operation()
         except PermissionError:
+            with suppress(OSError):
+                if not path.is_symlink():
+                    path.chmod(path.stat().st_mode | stat.S_IWUSR)
             time.sleep(pause)
         else:
             return
-    source.replace(target)
+    operation()
+
+
+def remove(path: Path) -> None:
+    """Links are removed, and never followed."""
+    if not path.is_dir() or path.is_symlink() or path.resolve() != path.parent.resolve() / path.name:
+        _patiently(lambda: path.unlink(missing_ok=True), path)
+        return
+    if not os.access(path, os.W_OK):
+        path.chmod(path.stat().st_mode | stat.S_IWUSR)
+    for child in list(path.iterdir()):
+        remove(child)
+    _patiently(path.rmdir, path)
+
+
+def discard(path: Path) -> None:
+    """Remove what is no longer needed. The work has succeeded even if this does not."""
+    try:
+        remove(path)
+    except OSError as error:
+        log.warning("%s: is no longer needed, but cannot be removed (%s). Delete it later.", path, error.strerror)
+
+
+def rename(source: Path, target: Path) -> None:
+    _patiently(lambda: source.replace(target), target)
+
+
+def _flush(path: Path) -> None:
+    is_folder = path.is_dir()
+    if is_folder and os.name == "nt":  # NTFS journals names, and a folder cannot be opened
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some shares cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def sync(path: Path) -> None:
+    """Force a file, or a folder's list of names, to the disk."""
+    _patiently(lambda: _flush(path), path)
+
+
+def sync_tree(path: Path) -> None:
+    # At once, so that the file system can commit many files together
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(sync, [path, *(path.rglob("*") if path.is_dir() else ())]))
+
+
+def _temporary(target: Path, folder: Path | None) -> Path:
+    return (folder or target.parent) / f"{target.name[:24]}.{uuid.uuid4().hex[:8]}.partial"
 
 
 @contextmanager
 def replacing(target: Path, folder: Path | None = None) -> Iterator[Path]:
-    """A temporary path, in `folder` or beside the target, that takes the target's name if all goes well."""
-    temporary = (folder or target.parent) / f"{target.name[:80]}.{uuid.uuid4().hex[:12]}.partial"
-    old = temporary.with_suffix(".replaced")
+    """A temporary file, in `folder` or beside the target, that takes the target's name if all goes well."""
+    temporary = _temporary(target, folder)
     try:
         yield temporary
-        if temporary.is_dir() and target.is_dir():
-            rename(target, old)
-            rename(temporary, target)
-            remove(old)
-        else:
-            rename(temporary, target)
+        rename(temporary, target)
     except BaseException:
         with suppress(OSError):
             remove(temporary)
         raise
+
+
+@contextmanager
+def publishing(*targets: Path) -> Iterator[list[Path]]:
+    """Temporary files or folders that are synced and then take the targets' names, all or none.
+
+    The first target is what readers open, so it is absent while the others change.
+    """
+    for target in targets:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        check_replaceable(target)
+    temporaries, done = [_temporary(target, None) for target in targets], list[tuple[Path, Path]]()
+    olds = [temporary.with_suffix(".old") for temporary in temporaries]
+    try:
+        yield temporaries
+        for temporary in temporaries:
+            sync_tree(temporary)
+        at_one_go = len(targets) == 1 and temporaries[0].is_file()
+        aside = [] if at_one_go else [pair for pair in zip(targets, olds, strict=True) if pair[0].exists()]
+        for move in (*aside, *reversed(list(zip(temporaries, targets, strict=True)))):
+            rename(*move)
+            done.append(move)
+    except BaseException:
+        with suppress(OSError):
+            for source, target in reversed(done):
+                rename(target, source)
+            for temporary in temporaries:
+                remove(temporary)
+        raise
+    for target, old in zip(targets, olds, strict=True):
+        sync(target.parent)
+        discard(old)
+
+
+def check_replaceable(target: Path, aside: Path | None = None) -> None:
+    """Find out before the work whether another program holds the target. A folder is tried by moving it `aside`."""
+    if target.is_dir():
+        aside = aside or _temporary(target, None).with_suffix(".old")
+        rename(target, aside)
+        rename(aside, target)
+    elif target.exists() and os.access(target, os.W_OK):
+        _patiently(lambda: target.open("r+b").close(), target)
+
+
+def check_length(folder: Path, characters: int) -> None:
+    """Find out before the work whether a path so much longer than the folder's can be made."""
+    probe = folder / "probe".ljust(characters - 1, "-")
+    try:
+        probe.touch()
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.EINVAL):  # as Windows reports it
+            raise OSError(errno.ENAMETOOLONG, "the path is too long", str(probe)) from error
+        raise
+    remove(probe)
+
+
+def _way_out(error: OSError, target: Path) -> str:
+    not_found_as_long = error.errno == errno.ENOENT and len(str(error.filename or target)) >= 260
+    if (
+        error.errno == errno.ENAMETOOLONG
+        or getattr(error, "winerror", 0) == _WINDOWS_NAME_TOO_LONG
+        or not_found_as_long
+    ):
+        return "Choose a shorter path. Windows stops at 260 characters unless long paths are enabled"
+    if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
+        return "Close any program that has it open, such as Excel or a viewer, or check the permissions"
+    if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EEXIST, errno.EROFS, errno.ENODEV, errno.EINVAL):
+        return "Check the drive and the path"
+    return "Free some space, or check the drive"
 
 
 @contextmanager
@@ -56,10 +175,5 @@ def writing(target: Path, advice: str = "") -> Iterator[None]:
     except OSError as error:
         raise HyperftirError(
             f"{target}: cannot be written ({error.strerror or error}). "
-            f"Free some space or check the folder's permissions, then run the same command again.{advice}"
+            f"{_way_out(error, target)}, then run the same command again.{advice}"
         ) from error
-
-
-def refuse_to_replace(target: Path, overwrite: bool) -> None:
-    if target.exists() and not overwrite:
-        raise HyperftirError(f"{target}: exists already. Choose another name, or add --overwrite to replace it.")

@@ -5,6 +5,7 @@ the pages from its host. A direct write costs no processor time, but a slow disk
 """
 
 import errno
+import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +19,8 @@ from hyperftir._system import linux
 
 # Less than this is not worth a thread.
 _LEAST_BYTES = 2**22
+# Below every system's IOV_MAX
+_MOST_PIECES = 512
 # Seconds of gain that count against a later stall
 _MOST_GAIN = 2.0
 # After a loss, the cache is used for so many times as long. That bounds what a slow disk can cost.
@@ -62,9 +65,11 @@ class Stream:
     def reserve(self, size: int) -> None:
         linux.reserve(self._file, size)
 
-    def write(self, data: bytes | memoryview) -> int:
-        view = memoryview(data).cast("B")
-        large = len(view) >= _LEAST_BYTES
+    def write(self, *pieces: bytes | memoryview) -> int:
+        """Write the pieces one after another, as one request."""
+        views = [memoryview(piece).cast("B") for piece in pieces]
+        length = sum(map(len, views))
+        large = length >= _LEAST_BYTES
         size, waited = self.wait()
         # The wait before a last small piece holds nothing up, as another thread has taken over by then.
         if size and large:
@@ -74,14 +79,14 @@ class Stream:
         if self._direct:
             self._direct = linux.bypass_cache(self._file, wanted)
         if self._direct:
-            self._pending = self._helper.submit(self._write_directly, view), len(view)
+            self._pending = self._helper.submit(self._write_directly, views), length
         else:
             started = time.monotonic()
-            self._write_all(view)
+            self._write_all(views)
             if large:
-                _experience.seconds_per_cached_byte = (time.monotonic() - started) / len(view)
-        self.size += len(view)
-        return len(view)
+                _experience.seconds_per_cached_byte = (time.monotonic() - started) / length
+        self.size += length
+        return length
 
     def wait(self) -> tuple[int, float]:
         """Finish any direct write. Returns its size, and how long that took."""
@@ -91,20 +96,25 @@ class Stream:
         future.result()
         return size, time.monotonic() - started
 
-    def _write_directly(self, view: memoryview) -> None:
-        start = self._file.tell()
+    def _write_directly(self, views: list[memoryview]) -> None:
         try:
-            self._write_all(view)
+            self._write_all(views)
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
-            # The address or the length does not suit this disk's blocks.
+            # An address or a length does not suit this disk's blocks.
             self._direct = linux.bypass_cache(self._file, False)
-            self._write_all(view[self._file.tell() - start :])
+            self._write_all(views)
 
-    def _write_all(self, view: memoryview) -> None:
-        while view:
-            view = view[self._file.write(view) :]
+    def _write_all(self, views: list[memoryview]) -> None:
+        """Takes from `views` whatever has been written."""
+        while views:
+            several = len(views) > 1 and hasattr(os, "writev")
+            count = os.writev(self._file.fileno(), views[:_MOST_PIECES]) if several else self._file.write(views[0])
+            while views and count >= len(views[0]):
+                count -= len(views.pop(0))
+            if count:
+                views[0] = views[0][count:]
 
 
 @contextmanager

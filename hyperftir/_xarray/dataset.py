@@ -9,7 +9,7 @@ import xarray as xr
 from hyperftir._arrays import is_on_device
 from hyperftir._backends.selection import choose
 from hyperftir._checks.blocks import BlockReview
-from hyperftir._model.labels import ATTRS, MAPS, inherited_attrs
+from hyperftir._model.labels import ATTRS, MAPS, inherited_attrs, storable
 from hyperftir._planner.background import GivenBackground
 from hyperftir._planner.operand import Operand
 from hyperftir._planner.planner import plan_conversion
@@ -26,7 +26,7 @@ def spectra_from(
     on_device = is_on_device(getattr(array.data, "_meta", array.data))
     backend = choose("cuda" if on_device and options.backend == "auto" else options.backend, plan_for(recipe))
     attrs = {key: value for key, value in sample.attrs.items() if key not in ("long_name", "units")}
-    attrs |= replace(conversion, backend=backend).attrs()
+    attrs = storable(attrs | replace(conversion, backend=backend).attrs())
 
     review = BlockReview(
         sample.name,

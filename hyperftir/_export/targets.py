@@ -1,0 +1,81 @@
+"""What an export may replace: only an earlier export of ours, known by its content."""
+
+import re
+from pathlib import Path
+
+from hyperftir._errors import HyperftirError
+from hyperftir._store.metadata import group_attrs, store_content
+
+_HEAD = 2**16
+_MARKS = {
+    ".hdr": rb"ENVI\r?\ndescription = \{\w+, from hyperftir\}",
+    ".mat": rb"MATLAB 5\.0 MAT-file, written by hyperftir",
+    ".csv": rb"wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*"
+    rb"|real,imaginary|absorbance|transmittance|single_beam|phase)\r?\n",
+    ".html": rb'(?s).{0,400}<meta name="generator" content="hyperftir">',
+}
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD)
+
+
+def is_our_export(path: Path, extension: str) -> bool:
+    if extension == ".ome.zarr":
+        ours = path.is_dir() and {"ome", "hyperftir"} <= group_attrs(path).keys()
+        return ours and all(
+            re.fullmatch(r"\d+|zarr\.json|\.DS_Store|Thumbs\.db", child.name) for child in path.iterdir()
+        )
+    if not path.is_file():
+        return False
+    if extension in _MARKS:
+        return bool(re.match(_MARKS[extension], _head(path)))
+    try:
+        return _is_our_netcdf(path) if extension == ".nc" else _is_our_tiff(path)
+    except Exception:  # both libraries raise many kinds on a file that is not theirs
+        return False
+
+
+def _is_our_netcdf(path: Path) -> bool:
+    """What xarray saves from our dataset has our attributes too, but gives its coordinates a _FillValue."""
+    import h5py
+
+    with path.open("rb") as stream, h5py.File(stream) as file:
+        return "hyperftir_version" in file.attrs and "_FillValue" not in file["wavenumber"].attrs
+
+
+def _is_our_tiff(path: Path) -> bool:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        # The first release left no name, but nothing else names its channels so and leaves room for a pyramid.
+        first = tiff.pages.first
+        return first.software == "hyperftir" or bool(
+            first.subifds and re.search(r'Name="\d+\.\d{3} cm-1"', first.description)
+        )
+
+
+def describes(header: Path, data: Path) -> bool:
+    """Whether our ENVI header is that of this very file."""
+    sizes = re.findall(rb"\n(?:samples|lines|bands) = (\d+)", _head(header))
+    return (
+        len(sizes) == 3 and data.is_file() and data.stat().st_size == 4 * int(sizes[0]) * int(sizes[1]) * int(sizes[2])
+    )
+
+
+def check_target(target: Path, source: Path | None, *, is_ours: bool, overwrite: bool) -> None:
+    real = target.resolve()
+    if store := next(
+        filter(store_content, real.parents), source if source and real.is_relative_to(source.resolve()) else None
+    ):
+        raise HyperftirError(f"{target}: is, or is inside, the store {store}. Choose another output.")
+    if not target.exists():
+        return
+    if not is_ours and (target.is_dir() or target.stat().st_size):
+        raise HyperftirError(
+            f"{target}: exists already and is not an earlier export, or was added to, so it will not be replaced. "
+            "Choose another name, or delete it yourself."
+        )
+    if not overwrite:
+        raise HyperftirError(f"{target}: exists already. Choose another name, or add --overwrite to replace it.")
