@@ -21,8 +21,8 @@ from hyperftir._store.shard import ShardLayout, check_index, file_checksum, shar
 
 # Larger files are checked by their size when a store is opened, and by their own checksums when they are read.
 _QUICK_BYTES = 2**20
-# What file managers leave everywhere
-_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "._", ".nfs")
+# What file managers, and Zarr 2, leave behind
+_LITTER = (".zgroup", ".DS_Store", "Thumbs.db", "desktop.ini", "._", ".nfs")
 _FORMAT_1 = {*CUBES, "interferogram", "opd", "wavenumber", "y", "x", "zpd", "centreburst", "tile_status", "zarr.json"}
 _FORMAT_1 |= {name + end for name in VISIBLE_IMAGES for end in ("", "_y", "_x")}
 
