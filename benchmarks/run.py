@@ -15,12 +15,13 @@ from pathlib import Path
 import arithmetic
 import gpu
 import large
+import scheduling
 import whole_job
 from harness import Bench
 
 from hyperftir._backends.cpu.simd import describe_vectors
 
-PARTS = ("speed", "start-up", "many-tiles", "export")
+PARTS = ("speed", "start-up", "many-tiles", "export", "cluster")
 
 
 def main() -> None:
@@ -39,7 +40,9 @@ def main() -> None:
             orange = arithmetic.measure(bench)
             whole_job.measure(bench, arithmetic.orange(arithmetic.Tile(bench.mosaic(2, 2))))
             gpu.measure(bench, orange)
-        for part, measure in zip(PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting), strict=True):
+        for part, measure in zip(
+            PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting, scheduling.measure), strict=True
+        ):
             if part in arguments.only:
                 measure(bench)
     print(f"\nMissed: {'; '.join(bench.missed)}" if bench.missed else "\nEvery target was met.")

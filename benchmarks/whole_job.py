@@ -21,6 +21,7 @@ from hyperftir import convert
 from hyperftir._agilent.tiles import AgilentTile
 from hyperftir._arrays import aligned
 from hyperftir._backends.cpu import backend as cpu
+from hyperftir._store import shard
 from hyperftir._system.streaming import Stream
 
 _FEW, _MANY = (2, 2), (8, 5)
@@ -75,8 +76,8 @@ def throughput(bench: Bench, orange: Callable[[], None], place: str, folder: Pat
             options = "-o", emptied(folder), "--workers", workers, "--backend", "cpu"
             runs.setdefault((grid, workers), []).append(hyperftir("convert", bench.mosaic(*grid), *options))
         oranges.append(best_time(orange, 1))
-        shard = (folder / "out.zarr/absorbance/c/0/0/0").stat().st_size
-        copies.append(copy(bench.mosaic(*_MANY), emptied(folder), shard, 2))
+        size = (folder / "out.zarr/absorbance/c/0/0/0").stat().st_size
+        copies.append(copy(bench.mosaic(*_MANY), emptied(folder), size, 2))
     one, two = ((quickest(runs[_MANY, n]) - quickest(runs[_FEW, n])) / _FURTHER for n in (1, 2))
 
     def show(what: str, *figure: object, **target: float) -> None:
@@ -110,7 +111,7 @@ def unwritten(bench: Bench, orange: float) -> None:
 
 def steps(bench: Bench, place: str, folder: Path) -> None:
     """Where the two cores' time goes, while both are busy."""
-    spent = {"reading": 0.0, "the kernel": 0.0, "writing": 0.0}
+    spent = {"reading": 0.0, "the kernel": 0.0, "checksums": 0.0, "writing": 0.0}
 
     def timed(owner: object, name: str, step: str) -> AbstractContextManager[object]:
         original = getattr(owner, name)
@@ -124,8 +125,16 @@ def steps(bench: Bench, place: str, folder: Path) -> None:
         return patch.object(owner, name, wrapper)
 
     header, output, before = bench.mosaic(*_MANY), emptied(folder), psutil.cpu_times()
-    with timed(AgilentTile, "read", "reading"), timed(cpu, "run", "the kernel"), timed(Stream, "_write_all", "writing"):
+    with (
+        timed(AgilentTile, "read", "reading"),
+        timed(cpu, "run", "the kernel"),
+        timed(Stream, "_write_all", "writing"),
+        timed(shard, "_checksum", "checksums"),
+    ):
+        started = time.process_time()
         convert(header, output, workers=2, backend="cpu")
+        share = spent["checksums"] / (time.process_time() - started)
+    bench.show(f"To {place}: checksums", 100 * share, "% of the processor time", at_most=10)
     spent["taken by the host"] = getattr(psutil.cpu_times(), "steal", 0) - getattr(before, "steal", 0)
     for step, seconds in spent.items():
         bench.show(f"To {place}: processor time for a tile, {step}", 1e3 * seconds / 40, "ms")

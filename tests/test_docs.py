@@ -16,8 +16,8 @@ from hyperftir.simulate import Mosaic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_version", "_errors", "_arrays", "_progress", "_system", "_model", "_agilent", "_store", "_text", "_recipe"]
-LAYERS += ["_backends", "_checks", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report", "_jobs"]
-LAYERS += ["radiometry", "simulate", "_cli", "__main__", "__init__"]
+LAYERS += ["_backends", "_checks", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report"]
+LAYERS += ["_clusters", "_jobs", "radiometry", "simulate", "_cli", "__main__", "__init__"]
 
 
 def examples(page):

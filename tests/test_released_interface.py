@@ -25,7 +25,11 @@ def test_a_released_name_takes_the_same_calls(name):
 
 @pytest.mark.parametrize("command", RELEASED["commands"])
 def test_a_released_command_takes_the_same_flags(command):
-    assert RELEASED["commands"][command].items() <= interface.flags()[command].items()
+    then, now = RELEASED["commands"][command], interface.flags()[command]
+    assert {flag: count for flag, count in then.items() if flag.startswith("-")}.items() <= now.items()
+    # An argument has no name that a caller uses, and may come to take any number of values.
+    arguments = ([count for name, count in flags.items() if not name.startswith("-")] for flags in (then, now))
+    assert all(count in (was, -1) for was, count in zip(*arguments, strict=True))
 
 
 def test_each_option_of_convert_is_a_keyword():

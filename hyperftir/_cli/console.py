@@ -4,14 +4,16 @@ import json
 import logging
 import re
 import sys
+import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from hyperftir._errors import HyperftirWarning, log
 
+_bar = threading.Lock()
 _PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
 
 
@@ -25,7 +27,9 @@ def say(text: str) -> None:
 
 
 def note(text: str) -> None:
-    print(_plain(text), file=sys.stderr, flush=True)
+    with suppress(OSError):  # the terminal may have gone, and jobs must still be cancelled
+        sys.stderr.write(_plain(text) + "\n")
+        sys.stderr.flush()
 
 
 def quote(lines: Sequence[str]) -> None:
@@ -80,7 +84,8 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
 @contextmanager
 def watch(name: str) -> Iterator[Callable[[int, int], None]]:
     """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
-    if not sys.stderr.isatty():
+    # A terminal has room for one live bar, and a batch on a cluster runs several measurements at once.
+    if not (sys.stderr.isatty() and _bar.acquire(blocking=False)):
         last_tenth, last_time = -1, time.monotonic()
 
         def line(done: int, total: int) -> None:
@@ -101,6 +106,8 @@ def watch(name: str) -> Iterator[Callable[[int, int], None]]:
         "tiles",
         progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    with ExitStack() as stack:
+        stack.callback(_bar.release)
+        bar = stack.enter_context(progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False))
         task = bar.add_task(_plain(name), total=None, visible=False)
         yield lambda done, total: bar.update(task, completed=done, total=total, visible=True)

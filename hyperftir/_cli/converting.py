@@ -1,10 +1,9 @@
 """The commands that write stores: convert and ingest."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import say
 from hyperftir._cli.outcome import show_outcome
 from hyperftir._recipe.options import DEFAULT_QUANTITY, PHASES, QUANTITIES, WINDOWS
 from hyperftir._system.paths import absolute
@@ -77,9 +76,7 @@ def convert(
     backend: o.Backend = "auto",
     strict: o.Strict = False,
     overwrite: o.Overwrite = False,
-    dry_run: Annotated[
-        bool, o.option("--dry-run", help="Show the plan and the output sizes, and write nothing.")
-    ] = False,
+    dry_run: o.DryRun = False,
     report: Annotated[bool, o.option("--report", help="Write NAME.html beside each store.")] = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -98,33 +95,45 @@ def convert(
     The header supplies the background, the window, the ZPD and the range. Where there are no interferograms, the
     vendor's spectra are taken. If a run is stopped, the same command does only the tiles that are left.
     """
-    arguments = locals() | {
-        "zpd": _number(zpd),
-        "sweeps": _number(sweeps),
-        "quantity": DEFAULT_QUANTITY if quantity is None else quantity,
-    }
-    from hyperftir._jobs.batch import convert_many, is_batch
-    from hyperftir._jobs.request import Request
-    from hyperftir._jobs.single import convert_one
-
-    request, sources, target = Request.among(arguments), [absolute(path) for path in inputs], absolute(output)
-    batch = is_batch(sources, target, names_a_folder=output.endswith(("/", "\\")))
-    entries = convert_many(sources, target, request) if batch else [convert_one(sources[0], target, request)]
-    show_outcome(entries, target, batch=batch, dry_run=dry_run)
+    arguments = locals() | {"zpd": _number(zpd), "sweeps": _number(sweeps)}
+    _write_stores(arguments | {"quantity": DEFAULT_QUANTITY if quantity is None else quantity})
 
 
 def ingest(
-    source: o.Input,
-    output: Annotated[Path, o.option("-o", "--output", metavar="OUT", help="The store, NAME.zarr.")],
+    inputs: Annotated[list[Path], o.argument("INPUT", "Files of measurements, or folders to search.")],
+    output: Annotated[str, o.option("-o", "--output", metavar="OUT", help="NAME.zarr, or a folder for a batch.")],
     strict: o.Strict = False,
     overwrite: o.Overwrite = False,
+    dry_run: o.DryRun = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
+    jobs: o.Jobs = None,
+    queue: o.Queue = None,
+    account: o.Account = None,
+    walltime: o.Walltime = None,
+    cores: o.Cores = None,
+    memory: o.Memory = None,
+    gpus: o.Gpus = None,
+    interface: o.Interface = None,
 ) -> None:
     """Copy interferograms, bit for bit and compressed, to Zarr.
 
     convert takes the store as input or as background, with identical results.
     """
-    from hyperftir._jobs import api
+    _write_stores(locals() | {"ingest": True})
 
-    say(f"Wrote {api.ingest(source, output, strict=strict, overwrite=overwrite, workers=workers, scheduler=scheduler)}")
+
+def _write_stores(arguments: dict[str, Any]) -> None:
+    from hyperftir._jobs.batch import convert_many, is_batch, is_batch_to_ingest
+    from hyperftir._jobs.request import Request
+    from hyperftir._jobs.single import convert_one
+
+    request, output = Request.among(arguments), absolute(arguments["output"])
+    sources, names_a_folder = (
+        [absolute(path) for path in arguments["inputs"]],
+        arguments["output"].endswith(("/", "\\")),
+    )
+    batch = (is_batch_to_ingest if request.ingest else is_batch)(sources, output, names_a_folder=names_a_folder)
+    entries = convert_many(sources, output, request) if batch else [convert_one(sources[0], output, request)]
+    show_outcome(entries, output, batch=batch, dry_run=request.dry_run)

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from hyperftir._cli import converting, exporting, inspecting, simulating
-from hyperftir._cli.console import messages_on_stderr, note, say, watch
+from hyperftir._cli.console import messages_on_stderr, note, quote, say, watch
 from hyperftir._cli.options import example
 from hyperftir._cli.wildcards import expanded
 from hyperftir._errors import HyperftirError, UsageError
@@ -28,7 +28,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
         "convert sample.zarr -o fingerprint.zarr --range 900 1800",
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
-    converting.ingest: ("ingest sample.dmt -o raw/sample.zarr",),
+    converting.ingest: ("ingest sample.dmt -o raw/sample.zarr", "ingest slides -o archive/"),
     inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr"),
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
@@ -64,16 +64,21 @@ def _root(
 
 
 @contextmanager
-def _sigterm_as_interrupt() -> Iterator[None]:
-    """A batch system sends SIGTERM at the wall time, and it should stop us as cleanly as Ctrl-C does."""
+def _signals_as_interrupt() -> Iterator[None]:
+    """A wall time sends SIGTERM and a dropped SSH session SIGHUP. Each should stop us as cleanly as Ctrl-C does."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # Under nohup it stays ignored.
+    earlier = {
+        n: signal.signal(n, signal.default_int_handler) for n in numbers if signal.getsignal(n) != signal.SIG_IGN
+    }
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -82,12 +87,13 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            with messages_on_stderr(), _sigterm_as_interrupt(), watched_by(watch):
+            with messages_on_stderr(), _signals_as_interrupt(), watched_by(watch):
                 command(**expanded(arguments))
         except BrokenPipeError:
             raise
         except (HyperftirError, OSError) as error:
             note(f"Error: {error}")
+            quote(getattr(error, "__notes__", ()))
             raise typer.Exit(2 if isinstance(error, UsageError) else 1) from None
         except MemoryError:
             note("Error: out of memory. Close other programs, or use fewer --workers.")

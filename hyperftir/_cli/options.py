@@ -34,6 +34,7 @@ Strict = Annotated[
     bool, option("--strict", help="Refuse faulty tiles and doubtful backgrounds, which otherwise get a warning.")
 ]
 Overwrite = Annotated[bool, option("--overwrite", help="Replace a finished output, once the new one is complete.")]
+DryRun = Annotated[bool, option("--dry-run", help="Show the plan and the output sizes, and write nothing.")]
 Json = Annotated[bool, option("--json", help="Print JSON.")]
 
 Workers = Annotated[

@@ -3,9 +3,11 @@
 import inspect
 import os
 from collections.abc import Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hyperftir._clusters.jobqueue import JobQueue
 from hyperftir._errors import byte_size, log
 from hyperftir._jobs.batch import convert_many
 from hyperftir._jobs.entry import Entry, Row, space_needed
@@ -136,10 +138,17 @@ def ingest(
     scheduler: str | None = None,
     strict: bool = False,
     overwrite: bool = False,
+    **where: Any,
 ) -> Path:
     """Copy a measurement's interferograms, bit for bit and compressed, to a Zarr store.
 
-    The store can stand for the measurement, as input or as background. The options are those of `convert`.
+    The store can stand for the measurement, as input or as background. The options are those of `convert`,
+    and `where` takes its `dry_run` and its cluster options.
     """
-    request = Request.among(locals() | {"ingest": True})
-    return convert_one(absolute(source), absolute(output), request).output
+    arguments = locals() | where | {"ingest": True}
+    if unknown := where.keys() - {"dry_run", "cluster", *(field.name for field in fields(JobQueue)[1:])}:
+        raise TypeError(f"ingest() got an unexpected keyword argument {min(unknown)!r}")
+    request = Request.among(arguments)
+    entry = convert_one(absolute(source), absolute(output), request)
+    _conclude([entry], entry.output, request)
+    return entry.output

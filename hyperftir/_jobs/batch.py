@@ -8,11 +8,14 @@ from pathlib import Path
 from hyperftir._agilent.files import fold
 from hyperftir._agilent.memory import remembering
 from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._jobs.dispatch import run_entries
 from hyperftir._jobs.entry import Entry, space_needed
 from hyperftir._jobs.finished import own_output, vouch_for
+from hyperftir._jobs.outputs import is_taken
 from hyperftir._jobs.request import Request
 from hyperftir._jobs.single import check_usage_for_images
 from hyperftir._sources.discovery import Found, discover
+from hyperftir._sources.opening import locate
 from hyperftir._store.metadata import is_zarr, store_content
 from hyperftir._system.paths import absolute
 from hyperftir._system.space import check_space
@@ -28,6 +31,18 @@ def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool
         return True
     # A wildcard that matches one file must still fill the folder that earlier batches filled.
     return output.is_dir() and (not any(output.iterdir()) or any(map(store_content, output.iterdir())))
+
+
+def is_batch_to_ingest(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:
+    """A folder with one measurement goes to one store, whatever that is called."""
+    batch = is_batch(sources, output, names_a_folder=names_a_folder)
+    if not batch or len(sources) > 1 or names_a_folder or is_taken(output):
+        return batch
+    try:
+        locate(sources[0])
+    except HyperftirError:
+        return True
+    return False
 
 
 def convert_many(sources: list[Path], folder: Path, request: Request) -> list[Entry]:
@@ -46,9 +61,7 @@ def _convert_found(found: list[Found], folder: Path, request: Request) -> list[E
     if waiting := [entry for entry in entries if entry.result == "planned"]:
         check_space(folder, space_needed(waiting))
         with request.executor() as executor:
-            for entry in waiting:
-                with _carrying_on(entry):
-                    entry.run(request, executor)
+            run_entries(waiting, request, executor)
     for entry in entries:
         if request.report and entry.row.output and entry.result != "failed":
             with _carrying_on(entry):
@@ -68,6 +81,9 @@ def _planned(found: Found, request: Request, named_as_background: set[str]) -> E
     entry = Entry(found.source, found.output)
     if _is_background(found, request, named_as_background):
         entry.result, entry.note = "skipped", "a background"
+        return entry
+    if request.ingest and is_zarr(found.source) and not found.was_named:
+        entry.result, entry.note = "skipped", "a store already"
         return entry
     with _carrying_on(entry):
         try:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from hyperftir._clusters.executors import Executor
 from hyperftir._errors import HyperftirError, log
-from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.job import Job, conversion_job, ingestion_job
 from hyperftir._jobs.partial import BusyError, Partial
 from hyperftir._jobs.request import Request

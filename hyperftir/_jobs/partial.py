@@ -74,24 +74,29 @@ class Partial:
     def locked(self) -> Iterator[None]:
         """The operating system frees the lock when its holder dies, however it dies."""
         self.check_ownership()
-        self.path.mkdir(parents=True, exist_ok=True)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / _LOCK)
+        with suppress(FileExistsError):
+            self.path.mkdir()
         try:
             lock.acquire(blocking=False)
-        except Timeout:
+            (self.path / _MARK).touch()
+        except (Timeout, FileNotFoundError) as error:  # its last holder may be removing the folder just now
+            lock.release()
+            if not isinstance(error, Timeout) and self.path.exists():
+                check_length(self.path, len(_LOCK) + 1)
             raise BusyError(
                 f"{self.output}: another hyperftir is writing it now. Wait for that one to finish, or stop it. "
                 f"If none is running, delete {lock.lock_file}."
             ) from None
         try:
-            (self.path / _MARK).touch()
             for path in (self.path / _MARK, self.path):
                 sync(path)
             if self._replaced.exists() and not self.output.exists():  # stopped between two renames
                 rename(self._replaced, self.output)
             yield
         finally:
-            spent = not self.store.exists()
+            spent = self.path.exists() and not self.store.exists()
             if spent:
                 self._clear(discard)
             if spent := spent and not any(map(_OURS.fullmatch, (child.name for child in self.path.iterdir()))):

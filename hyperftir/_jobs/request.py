@@ -5,9 +5,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from hyperftir._clusters.executors import Executor
+from hyperftir._clusters.jobqueue import JobQueue, submitted
+from hyperftir._clusters.scheduler import executor_for
 from hyperftir._errors import UsageError
-from hyperftir._jobs.executors import Executor, executor_for
-from hyperftir._jobs.jobqueue import JobQueue, submitted
 from hyperftir._planner.background import GivenBackground
 from hyperftir._recipe.options import Options
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from hyperftir._clusters.executors import Executor
 from hyperftir._errors import HyperftirError, listing, log
-from hyperftir._jobs.executors import Executor
 from hyperftir._jobs.existing import Existing, examine, refuse_to_lose_tiles
 from hyperftir._jobs.finishing import describe
 from hyperftir._jobs.job import Job, settings_of
@@ -84,11 +84,20 @@ def run_job(job: Job, destination: Destination, executor: Executor, *, strict: b
         job = replace(job, steps=tuple(step.settle(executor) for step in job.steps))
         with partial.locked():
             if _seen(output) != destination.seen:
-                # It was synced and checked a moment ago, by whoever wrote it.
-                destination = look_at(job, output, overwrite=overwrite, every_byte=False)
+                destination = _looked_at_again(job, output, overwrite)
             if destination.is_finished:
                 return None
             return _run_locked(job, destination.existing, partial, executor, strict=strict, overwrite=overwrite)
+
+
+def _looked_at_again(job: Job, output: Path, overwrite: bool) -> Destination:
+    """Another process has written and synced it since. If that ran this very job, there is nothing left to replace."""
+    try:
+        return look_at(job, output, overwrite=False, every_byte=False)
+    except HyperftirError:
+        if not overwrite:
+            raise
+    return look_at(job, output, overwrite=True)
 
 
 def _run_locked(

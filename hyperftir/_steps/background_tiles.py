@@ -56,12 +56,13 @@ class BackgroundTiles:
         return (self._tile((row, column)).path for row, column in np.ndindex(self.distinct))
 
     def reference(self, place: Place, recipe: Recipe, backend: str) -> Reference:
-        """It is transformed once in each process, and only the latest is kept."""
+        """It is transformed once in each process. Two are kept, as one measurement may overlap the next."""
         tile = self._tile(place)
         key = self, tile, recipe, backend, tuple(stamp(tile.path))
         with _lock:
             if key not in _latest:
-                _latest.clear()
+                for old in list(_latest)[:-1]:
+                    del _latest[old]
                 block = read_background(tile, scratch("tile", tile.shape))
                 bands = (
                     slice(None)

@@ -1,5 +1,6 @@
 """Laying out a store. docs/store.md describes the format."""
 
+import threading
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -18,6 +19,8 @@ from hyperftir._model.source import Fault, PixelMap, VisibleImage
 from hyperftir._store.shard import BLOSC, ShardLayout
 
 _MAP_CHUNK = 1024
+# The filters of warnings are the whole process's, and a batch on a cluster finishes stores from several threads.
+_one_at_a_time = threading.Lock()
 
 
 class _PlainStore(LocalStore):
@@ -95,6 +98,6 @@ class StoreWriter:
 
 def consolidate(path: Path) -> None:
     """xarray warns if the metadata is not consolidated, and Zarr warns when it is."""
-    with warnings.catch_warnings():
+    with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
         zarr.consolidate_metadata(_PlainStore(path))

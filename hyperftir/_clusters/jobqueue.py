@@ -4,15 +4,18 @@ import logging
 import re
 import shlex
 import shutil
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from queue import SimpleQueue
+from pathlib import Path
 from typing import Any
 
-from hyperftir._errors import HyperftirError, UsageError, log
-from hyperftir._jobs.executors import Cluster, Executor, needs_cluster_extra
+from hyperftir._clusters.executors import Executor
+from hyperftir._clusters.scheduler import Cluster, needs_cluster_extra
+from hyperftir._clusters.supervisor import RefusedError, Supervisor
+from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._recipe.options import check_choice
 
 # The dask-jobqueue class, the submit command, and the directive that asks for GPUs
@@ -22,6 +25,7 @@ SYSTEMS = {
     "lsf": ("LSFCluster", "bsub", '-gpu "num={}"'),
     "sge": ("SGECluster", "qsub", "-l gpu={}"),
 }
+_LOOPBACK = "127.0.0.1:0"
 # These go into a shell script, so each may hold only what such a value needs.
 _NAME = r"\w[\w.,@:/+-]*"
 _FORMS = {
@@ -57,13 +61,18 @@ class JobQueue:
         if self.jobs < 1 or self.gpus < 0 or self.cores < max(1, self.gpus):
             raise UsageError("--jobs must be at least 1, and --cores at least 1 and at least --gpus.")
 
+    def configured(self, key: str) -> Any:
+        """The site's or the user's own setting."""
+        import dask
+
+        return dask.config.get(f"jobqueue.{self.system}.{key}", None)
+
     def settings(self) -> dict[str, Any]:
         """The arguments of the dask-jobqueue class."""
-        import dask
         from dask.utils import parse_bytes
 
         memory = self.memory or f"{2 * self.cores + 2}GB"
-        directives = list(dask.config.get(f"jobqueue.{self.system}.job-extra-directives", None) or [])
+        directives = list(self.configured("job-extra-directives") or [])
         settings: dict[str, Any] = {
             "job_name": "hyperftir",
             "cores": self.cores,
@@ -75,6 +84,8 @@ class JobQueue:
             "interface": self.interface,
             "python": shlex.quote(sys.executable),
             "job_extra_directives": directives,
+            # --interface does not bind a worker's HTTP port. The site's own arguments come last, and so win.
+            "worker_extra_args": ["--dashboard-address", _LOOPBACK, *(self.configured("worker-extra-args") or [])],
         }
         if self.system == "lsf" and self.walltime and self.walltime.count(":") == 2:
             settings["walltime"] = self.walltime.rpartition(":")[0]  # LSF takes hours and minutes
@@ -102,55 +113,64 @@ def _one_gpu_each(gpus: int) -> Any:
     return OneGpuEach()
 
 
-def _reporting(job_class: Any, outcomes: SimpleQueue[str]) -> Any:
-    """Jobs are submitted in the background, where a refusal is only logged and we would wait for ever."""
+class _Queue:
+    """dask-jobqueue writes the job scripts, from our options and the site's configuration, and submits them."""
 
-    class Job(job_class):  # type: ignore[misc]
-        async def start(self) -> None:
-            from distributed import Status
+    def __init__(self, cluster: Any) -> None:
+        self._cluster, self._jobs = cluster, dict[str, Any]()
 
-            try:
-                await super().start()
-            except Exception as error:
-                self.status = Status.running  # the only state from which the cluster closes it quietly
-                outcomes.put(" ".join(str(error).rpartition("stderr:")[2].split()) or repr(error))
-            else:
-                outcomes.put("")
+    def submit(self, name: str) -> str:
+        cluster = self._cluster
+        job = cluster.job_cls(cluster.scheduler_address, name=name, **cluster.new_spec["options"])
+        try:
+            cluster.sync(job.start)
+        except (RuntimeError, ValueError, OSError) as error:
+            raise RefusedError(" ".join(str(error).rpartition("stderr:")[2].split()) or repr(error)) from error
+        self._jobs[job.job_id] = job
+        return str(job.job_id)
 
-    return Job
+    def cancel(self, job: str) -> None:
+        self._cluster.sync(self._jobs.pop(job).close)
+
+
+def _dask_jobqueue() -> Any:
+    """Importing it makes Ctrl-C exit with status 0, which is undone here."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        import dask_jobqueue
+    except ImportError:
+        raise needs_cluster_extra() from None
+    if signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
+    return dask_jobqueue
 
 
 @contextmanager
 def submitted(queue: JobQueue) -> Iterator[Executor]:
-    """Submit the jobs, and cancel them on the way out."""
-    try:
-        import dask_jobqueue
-        from distributed import Client
-    except ImportError:
-        raise needs_cluster_extra() from None
+    """Keep the jobs running, and cancel them on the way out."""
     name, command, _ = SYSTEMS[queue.system]
+    kind = getattr(_dask_jobqueue(), name)
     if shutil.which(command) is None:
         raise HyperftirError(
             f"--cluster {queue.system}: {command} is not on the PATH. Run this on the cluster's login node."
         )
+    from distributed import Client
+
     # Workers must reach the scheduler, but nobody else needs its web pages.
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    kind, outcomes = getattr(dask_jobqueue, name), SimpleQueue[str]()
+    options = {"dashboard": False, "dashboard_address": _LOOPBACK, **(queue.configured("scheduler-options") or {})}
     try:
-        cluster = kind(job_cls=_reporting(kind.job_cls, outcomes), scheduler_options=scheduler, **queue.settings())
+        cluster = kind(scheduler_options=options, **queue.settings())
     except (OSError, ValueError, RuntimeError) as error:
         raise HyperftirError(f"--cluster {queue.system}: cannot start ({error}). Check the cluster options.") from error
+    # Workers that reach their wall time drop their connections, which Dask would report with tracebacks.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with cluster, Client(cluster, set_as_default=False) as client:
         if queue.gpus:
             client.register_plugin(_one_gpu_each(queue.gpus))
-        cluster.scale(jobs=queue.jobs)
-        if refusal := next(filter(None, [outcomes.get() for _ in range(queue.jobs)]), None):
-            raise HyperftirError(f"{command} refused the job: {refusal}. Check --queue, --account and --walltime.")
-        # Keeps the number of jobs up when some reach their wall time
-        cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
-        log.info("Submitted %d job(s) with %s. Work starts when the first one does.", queue.jobs, command)
-        try:
-            yield Cluster(client)
-        finally:
-            # Cancelled workers drop their connections, which Dask would report with tracebacks.
-            logging.getLogger("distributed").setLevel(logging.CRITICAL)
+
+        def worker_names() -> list[str]:
+            return [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
+
+        executor, logs = Cluster(client), Path(queue.configured("log-directory") or Path.cwd())
+        with Supervisor(queue.system, queue.jobs, _Queue(cluster), executor, worker_names, logs):
+            yield executor

@@ -1,0 +1,95 @@
+"""What a job needs of the place where its tiles run, and the simplest one: this process's threads."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+from hyperftir._model.grid import Place
+from hyperftir._model.source import Tile
+from hyperftir._steps.background_tiles import forget_background
+from hyperftir._steps.step import Workers
+from hyperftir._system.allowance import allowed_cores, memory_limit
+
+T = TypeVar("T")
+OnDone = Callable[[Place, Any], None]
+# So many threads outrun most disks, and with ordinary tiles they stay within 2 GiB.
+_MOST_WORKERS = 8
+# Python, NumPy, Numba and Zarr
+_LIBRARY_BYTES = 300 * 2**20
+
+
+class Task(Protocol):
+    @property
+    def waits_for_the_disk(self) -> bool: ...
+
+    def __call__(self, place: Place, tile: Tile, turn: AbstractContextManager[object] | None = None) -> Any: ...
+
+
+class Executor(Workers, Protocol):
+    def run(self, task: Task, tiles: Mapping[Place, Tile], on_done: OnDone) -> None: ...
+
+    @property
+    def most_jobs(self) -> int:
+        """How many jobs may run on it at once, each from a thread of its own."""
+        ...
+
+    def is_hungry(self) -> bool:
+        """Whether the jobs that are running leave workers idle."""
+        ...
+
+    def abort(self, error: Exception) -> None:
+        """Make whatever is waiting for it raise."""
+        ...
+
+
+def default_workers(tile_shape: tuple[int, ...]) -> int:
+    import psutil
+
+    # A worker holds a tile and two strips. Half of the free memory is left to the page cache and the user.
+    tile = 4 * math.prod(tile_shape)
+    room = int(psutil.virtual_memory().available) // 2
+    if limit := memory_limit():
+        room = min(room, limit - _LIBRARY_BYTES - 3 * tile)  # the background takes about three tiles
+    return max(1, min(allowed_cores(), room // (3 * tile // 2), _MOST_WORKERS))
+
+
+@dataclass(frozen=True)
+class Threads:
+    """It opens no port."""
+
+    workers: int | None = None
+    most_jobs = 1
+
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        return function(*arguments)
+
+    def is_hungry(self) -> bool:
+        return False
+
+    def abort(self, error: Exception) -> None:
+        pass  # its one job runs in the caller's own thread
+
+    def run(self, task: Task, tiles: Mapping[Place, Tile], on_done: OnDone) -> None:
+        import dask.threaded
+
+        # Dask starts with the key that sorts last, and a hard disk is quickest in the order of the scan.
+        places = {f"tile-{len(tiles) - number:06d}": place for number, place in enumerate(tiles)}
+        workers = self.workers or default_workers(next(iter(tiles.values())).shape)
+        # A spare thread takes over while another only waits for the disk.
+        turn, spare = threading.Semaphore(workers), task.waits_for_the_disk and workers < _MOST_WORKERS
+        graph = {key: (partial(task, place, tiles[place], turn),) for key, place in places.items()}
+
+        def finished(key: str, record: Any, *_: object) -> None:
+            on_done(places[key], record)
+
+        try:
+            # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
+            with ThreadPoolExecutor(workers + spare) as pool:
+                dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
+        finally:
+            forget_background()
