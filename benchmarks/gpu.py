@@ -11,7 +11,7 @@ from hyperftir._recipe.plan import Plan
 
 
 def plain_arrays(xp: Any, plan: Plan, block: Any, background: Any) -> Any:
-    """The agilent recipe as anyone would first write it."""
+    """Mertz's method as anyone would first write it."""
     signal = block - block.mean(axis=0)
     windows = (xp.asarray(table[plan.margin : -plan.margin, None, None]) for table in (plan.window, plan.phase_window))
     spectrum, phase = (xp.fft.rfft(signal * window, plan.fft_length, axis=0)[plan.bins] for window in windows)

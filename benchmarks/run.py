@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import arithmetic
+import days_work
 import gpu
 import large
 import scheduling
@@ -21,7 +22,7 @@ from harness import Bench
 
 from hyperftir._backends.cpu.simd import describe_vectors
 
-PARTS = ("speed", "start-up", "many-tiles", "export", "cluster")
+PARTS = ("speed", "start-up", "many-tiles", "export", "cluster", "day")
 
 
 def main() -> None:
@@ -41,7 +42,9 @@ def main() -> None:
             whole_job.measure(bench, arithmetic.orange(arithmetic.Tile(bench.mosaic(2, 2))))
             gpu.measure(bench, orange)
         for part, measure in zip(
-            PARTS[1:], (whole_job.start_up, large.many_tiles, large.exporting, scheduling.measure), strict=True
+            PARTS[1:],
+            (whole_job.start_up, large.many_tiles, large.exporting, scheduling.measure, days_work.measure),
+            strict=True,
         ):
             if part in arguments.only:
                 measure(bench)

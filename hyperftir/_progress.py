@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 # Called with how much is done, and of how much
 Progress = Callable[[int, int], None]
-Watcher = Callable[[str], AbstractContextManager[Progress]]
+Watcher = Callable[[str, str], AbstractContextManager[Progress]]
 
 _watcher = ContextVar[Watcher | None]("watcher", default=None)
 
@@ -20,6 +20,6 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def progress_of(name: str) -> AbstractContextManager[Progress]:
+def progress_of(name: str, unit: str = "tiles") -> AbstractContextManager[Progress]:
     watcher = _watcher.get()
-    return watcher(name) if watcher else nullcontext(lambda done, total: None)
+    return watcher(name, unit) if watcher else nullcontext(lambda done, total: None)

@@ -1,4 +1,5 @@
 // Mean removal, apodization, the ramp and zero filling, laid out as cuFFT's batch.
+// The batch begins at sample `start`, and with the window `first_window`.
 // Launch with blocks of (TILE, ROWS) threads on a grid of (length / TILE, pixels / TILE), rounded up.
 // The input runs along pixels and the batch along points. Turning a tile in shared memory coalesces both.
 
@@ -15,7 +16,8 @@ extern "C" __global__ void prepare(
     const float* __restrict__ maps,            // [4][pixels], from locate and screen
     const float* __restrict__ windows,         // [2][points + 2 * (reach + 1)]: with the ramp, and for the phase
     float* __restrict__ batch,                 // [transforms][pixels][length]
-    int points, int pixels, int length, int transforms, int reach, int follows_zpd, int quiet_centre)
+    int points, int pixels, int length, int transforms, int reach, int follows_zpd, int quiet_centre,
+    int start, int first_window)
 {
     // One column more than needed, so that a column's values lie in different banks
     __shared__ float tile[2][TILE][TILE + 1];
@@ -23,7 +25,7 @@ extern "C" __global__ void prepare(
     const int first_point = blockIdx.x * TILE, first_pixel = blockIdx.y * TILE;
     const int margin = reach + 1, pixel = first_pixel + threadIdx.x;
     const long long pitch = pixels;
-    const bool has_data = pixel < pixels && first_point < points;
+    const bool has_data = pixel < pixels && start + first_point < points;
 
     float offset = 0.0f, mean = 0.0f, scale = 0.0f, shift = 0.0f;
     if (has_data) {
@@ -35,11 +37,11 @@ extern "C" __global__ void prepare(
     }
     const int whole = (int)floorf(shift);
     for (int r = threadIdx.y; r < TILE; r += ROWS) {
-        const int i = first_point + r;
+        const int i = start + first_point + r;
         const bool inside = has_data && i < points;
         const float signal = inside ? (interferograms[i * pitch + pixel] - offset - mean) * scale : 0.0f;
         for (int t = 0; t < transforms; ++t) {
-            const float* table = windows + t * (points + 2 * margin) + margin;
+            const float* table = windows + (first_window + t) * (points + 2 * margin) + margin;
             tile[t][r][threadIdx.x] = inside ? signal * shifted(table, i, whole, shift - whole) : 0.0f;
         }
     }

@@ -9,6 +9,7 @@ import agilent_format
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import windows
 from typer.testing import CliRunner
 
 from hyperftir._agilent.container import read_groups
@@ -117,3 +118,15 @@ def shards(store):
         for path in store.glob("*/c/0/*/*")
         if "visible" not in path.parts
     }
+
+
+def vendors_recipe(x, z, length, h=None):
+    """The steps of docs/method.md in float64, on (points, ...)."""
+    h = h or 1 << (z.bit_length() - 1)
+    i, signal, long = np.arange(len(x)), x.T - x.T.mean(axis=-1, keepdims=True), len(x) - 1 - z
+    window = windows.blackmanharris(2 * long + 1)[long - z :] * np.clip((i + 1) / (2 * z), 0, 1)
+    bins = np.arange(length // 2 + 1)
+    s = np.fft.rfft(signal * window, length) * np.exp(2j * np.pi * bins * z / length)
+    p = np.fft.rfft(np.fft.ifftshift(signal[..., z - h : z + h] * (1 - abs(np.arange(-h, h)) / h), axes=-1))
+    u = np.apply_along_axis(lambda row: np.interp(bins * 2 * h / length, np.arange(h + 1), row), -1, p / abs(p))
+    return (s / u).real.T

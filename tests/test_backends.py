@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import windows
 
 import hyperftir
-from helpers import STEP, burst, traces
+from helpers import STEP, burst, traces, vendors_recipe
 from hyperftir._recipe.options import PRESETS, WINDOWS, Options
 from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Sampling, resolve
@@ -76,7 +76,7 @@ def test_ratios_equal_the_reference_with_every_drift_in_one_vector(backend, pres
 
 
 def written_recipe(x, z, length):
-    """The vendor's recipe in float64, on (points, ...)."""
+    """Mertz's correction with a triangle as wide as the short side, in float64, on (points, ...)."""
     i, signal, long = np.arange(len(x)), x.T - x.T.mean(axis=-1, keepdims=True), len(x) - 1 - z
     window = windows.blackmanharris(2 * long + 1)[long - z :] * np.clip((i + 1) / (2 * z), 0, 1)
     s, p = (np.fft.rfft(signal * w, length) for w in (window, np.maximum(0, 1 - abs(i - z) / z)))
@@ -94,7 +94,7 @@ def test_every_bin_follows_the_written_recipe(backend, points):
         return
     result = spectra(x, zpd=z, preset="agilent", backend=backend)
     np.testing.assert_allclose(result.wavenumber, np.fft.rfftfreq(length, STEP))
-    np.testing.assert_allclose(result.single_beam, written_recipe(x, z, length), rtol=0, atol=3e-6)
+    np.testing.assert_allclose(result.single_beam, vendors_recipe(x, z, length), rtol=0, atol=3e-6)
 
 
 # The cpu backend interpolates the phase spectrum where the stretch is short: at 4096, up to a ZPD of 268.
@@ -110,9 +110,11 @@ def test_a_short_phase_stretch_is_right_to_rounding(backend, points, z, zero_fil
     x[: 2 * z] = rng.normal(0, 0.005, (2 * z, 9))
     x[z] += 1
     wanted = (max(0, first_bin - 0.5) / (length * STEP), 4000)
-    result = spectra(x, zpd=z, preset="agilent", zero_fill=zero_fill, wavenumber_range=wanted, backend=backend)
-    expected = written_recipe(x.astype(np.float64), z, length)[first_bin:]
-    np.testing.assert_allclose(result.single_beam, expected, rtol=0, atol=5e-7)
+    for recipe, resolution in ((written_recipe, 1 / (z * STEP)), (vendors_recipe, None)):
+        options = {"zero_fill": zero_fill, "wavenumber_range": wanted, "phase_resolution": resolution}
+        result = spectra(x, zpd=z, preset="agilent", backend=backend, **options)
+        expected = recipe(x.astype(np.float64), z, length)[first_bin:]
+        np.testing.assert_allclose(result.single_beam, expected, rtol=0, atol=5e-7)
 
 
 @pytest.mark.parametrize(("preset", "points", "z"), [("agilent", 1041, 132), *((name, 2056, 260) for name in PRESETS)])
@@ -120,7 +122,8 @@ def test_the_vendor_s_usual_lengths_take_the_short_phase_transform(preset, point
     from hyperftir._backends.cpu.tables import tables_for
 
     recipe = resolve(Options(preset=preset, quantity="single-beam"), Sampling(points, z, STEP), source="test")
-    assert tables_for(plan_for(recipe)).stretch.centred
+    tables = tables_for(plan_for(recipe))
+    assert tables.stretch.width * (8 if preset == "agilent" else 4) == tables.signal.width
 
 
 def test_the_phase_interpolation_moves_no_sample_by_a_millionth():
@@ -190,3 +193,39 @@ def test_a_line_has_its_position_width_and_height(backend, zpd, sides):
     assert float(line.idxmax()) == pytest.approx(centre, abs=0.15)
     assert float(line.max()) == pytest.approx(sides / (4 * np.pi * half_width * STEP), rel=2e-3)
     assert int((line > line.max() / 2).sum()) / (32768 * STEP) == pytest.approx(2 * half_width, abs=0.3)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda-on-cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize(("points", "zpd", "width"), [(2056, 260, 16), (150, 60.3, 5), (700, 590, 9)])
+@pytest.mark.parametrize(
+    ("phase", "quantity"),
+    [
+        ("stored", "absorbance"),
+        ("stored", "single-beam"),
+        ("mertz-signed", "transmittance"),
+        ("none", "single-beam"),
+        ("mertz", "phase"),
+        ("mertz-signed", "phase"),
+    ],
+)
+def test_the_other_phase_corrections_equal_the_reference(backend, preset, points, zpd, width, phase, quantity):
+    rng = np.random.default_rng(points)
+    sample = burst(points, zpd + rng.uniform(-0.3, 0.3, (2, width)), rng.uniform(0, 1, (2, width)), noise=1e-5)
+    sample[:, 1, :2] *= [-1, 0] if phase == "mertz-signed" else [1, 0]
+    needs_background = phase == "stored" or quantity == "transmittance"
+    background = burst(points, zpd + rng.uniform(-0.1, 0.1, (2, width))) if needs_background else None
+    options = {"preset": preset, "phase": phase, "quantity": quantity, "wavenumber_range": (1000, 3000)}
+    ours, expected = (spectra(sample, background, zpd, backend=name, **options) for name in (backend, "numpy"))
+    values = quantity.replace("-", "_")
+    assert ours.attrs["backend"] == backend and ours[values].dtype == expected[values].dtype
+    np.testing.assert_allclose(ours[values], expected[values], rtol=0, atol=2e-5)
+    assert ours[values].isnull().sum() == len(ours.wavenumber)
+
+
+def test_a_phase_stretch_with_no_signal_gives_no_infinity(backend):
+    x = np.zeros((311, 8), np.float32)
+    x[200], x[201] = 1, -1
+    with pytest.warns(hyperftir.HyperftirWarning):
+        result = spectra(x, burst(311, 68.0), preset="agilent", backend=backend)
+    assert (result.absorbance == 8).all()

@@ -68,7 +68,7 @@ def test_each_kernel_file_compiles_alone_with_nvcc(name, tmp_path):
 
 def test_the_stand_in_rejects_what_cupy_would_misread(gpu):
     kernel = gpu.raw_module(code=sources.source("prepare"), options=()).get_function("prepare")
-    good = [*(gpu.empty((64, 64), np.float32) for _ in range(4)), *np.int32([8, 4, 8, 1, 0, 0, 6])]
+    good = [*(gpu.empty((64, 64), np.float32) for _ in range(4)), *np.int32([8, 4, 8, 1, 0, 0, 6, 0, 0])]
     mistakes = {
         "arguments for": good[:-1],
         "int passed as int32": [*good[:-1], 0],

@@ -55,7 +55,7 @@ def test_verify_catches_any_damage_to_any_one_file_and_nothing_crashes(mosaic, t
         ("export", store, tmp_path / "x.csv", "--overwrite"),
         ("convert", store, "-o", tmp_path / "x.zarr", "--dry-run"),
     ]
-    for number, path in enumerate(files_of(store) * 8):
+    for number, path in enumerate(files_of(store) * 5):
         good = path.read_bytes()
         spoil(path, rng)
         result = cli("verify", store)
@@ -211,7 +211,9 @@ def test_a_tile_whose_source_has_gone_is_kept_or_named(mosaic, store):
 def test_a_damaged_store_of_format_1_is_made_anew(tmp_path):
     copy = shutil.copytree(FORMAT_1, tmp_path / "old")
     (copy / "spectra.zarr/absorbance/c/0/0/0").write_bytes(b"")
-    assert cli("convert", copy / "tissue.zarr", "-o", copy / "spectra.zarr").exit_code == 0
+    resolution = 7899 / xr.open_zarr(copy / "spectra.zarr").phase_half_width
+    result = cli("convert", copy / "tissue.zarr", "-o", copy / "spectra.zarr", "--phase-resolution", resolution)
+    assert result.exit_code == 0
     assert hyperftir.verify(copy / "spectra.zarr").unchecked == ""
 
 

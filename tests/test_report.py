@@ -133,15 +133,16 @@ def test_the_seam_and_noise_figures_measure_what_they_say(tmp_path):
     assert np.median(found["precise"].noise) == pytest.approx(float(quiet.std()), rel=0.15)
 
 
-def test_binning_from_blocks_is_the_mean_of_what_has_data():
+@pytest.mark.parametrize("factor", [1, 5, 9])
+def test_binning_from_blocks_is_the_mean_of_what_has_data(factor):
     image = np.random.default_rng(0).random((2, 23, 31), np.float32)
     image[:, 4:12, 3:17] = np.nan
-    binned = reduction.Binned(2, (23, 31), 5)
+    binned = reduction.Binned(2, (23, 31), factor)
     for rows in (slice(0, 8), slice(8, 23)):
         for columns in (slice(0, 13), slice(13, 14), slice(14, 31)):
             binned.add(slice(None), rows, columns, image[:, rows, columns])
     np.testing.assert_allclose(
-        binned.mean, xr.DataArray(image).coarsen(dim_1=5, dim_2=5, boundary="pad").mean(), rtol=1e-6
+        binned.mean, xr.DataArray(image).coarsen(dim_1=factor, dim_2=factor, boundary="pad").mean(), rtol=1e-6
     )
 
 

@@ -19,7 +19,9 @@ FROZEN = ROOT / "tests" / "data" / "format-1"
 def test_format_1_keeps_opening(tmp_path):
     stored = xr.open_zarr(FROZEN / "spectra.zarr")
     assert stored.absorbance.shape == (38, 4, 12) and stored.tile_status.values.tolist() == [[0, 1, 0]]
-    again = hyperftir.convert(FROZEN / "tissue.zarr", tmp_path / "again.zarr")
+    again = hyperftir.convert(
+        FROZEN / "tissue.zarr", tmp_path / "again.zarr", phase_resolution=7899 / stored.phase_half_width
+    )
     np.testing.assert_allclose(cube(again), stored.absorbance, rtol=0, atol=1e-5)
     exported = xr.load_dataset(hyperftir.export(FROZEN / "spectra.zarr", tmp_path / "out.nc"))
     xr.testing.assert_equal(exported.absorbance, stored.absorbance)

@@ -100,7 +100,9 @@ def test_a_store_from_windows_is_finished_in_a_batch_anywhere(tmp_path):
     document = json.loads(metadata.read_bytes())
     document["attributes"] |= {"source": "D:\\Data\\Tissue.dmt", "background": "D:\\Data\\Tissue_Background.seq"}
     metadata.write_text(json.dumps(document), encoding="utf-8")
-    result = cli("convert", old, "-o", tmp_path / "cubes")
+    assert "another phase_half_width" in cli("convert", old, "-o", tmp_path / "cubes").stdout
+    resolution = 7899 / document["attributes"]["phase_half_width"]
+    result = cli("convert", old, "-o", tmp_path / "cubes", "--phase-resolution", resolution)
     assert result.exit_code == 0 and "finished before" in result.stdout, result.stdout
 
 

@@ -78,9 +78,12 @@ def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -
     image = block.shape[1:]
     if plan.quantity in RATIOS and reference.single_beam is None:
         raise ValueError(f"{plan.quantity} needs a background.")
+    if plan.phase == "stored" and reference.phase is None:
+        raise ValueError("A stored phase must be given.")
     wanted = (
         (block[plan.used], (plan.points, *image)),
         (reference.single_beam, (plan.bands, *image)),
+        (reference.phase, (plan.bands, *image)),
         (reference.burst, (2 * plan.burst_half_width + 2, *image)),
         *zip(out, ((plan.bands, *image), image, image, image), strict=True),
     )

@@ -9,7 +9,7 @@ from hyperftir._backends.centreburst import locate_zpd, own_burst, remove_mean
 from hyperftir._backends.screening import flag_pixels
 from hyperftir._model.flags import Flag
 from hyperftir._recipe.options import RATIOS
-from hyperftir._recipe.plan import OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan
+from hyperftir._recipe.plan import LEAST_POWER, OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan, coarse_bins
 from hyperftir._recipe.windows import apodization
 
 # Samples transformed at a time: few enough to stay in the cache
@@ -45,6 +45,9 @@ def _single_beams(plan: Plan, interferograms: Array, reference: Reference) -> Sp
             values = spectrum * _to_origin(plan)
         elif plan.phase == "magnitude":
             values = np.abs(spectrum)
+        elif plan.phase_fft_length:
+            phasor = _interpolated_phasor(plan, signal)
+            values = (spectrum * _delay(plan, -plan.centre) * phasor.conj()).real / (np.abs(phasor) ** 2 + LEAST_POWER)
         else:
             stored = plan.phase == "stored"
             phasor = _stored_phasor(plan, zpd, reference) if stored else _measured_phasor(plan, signal, shift)
@@ -109,6 +112,16 @@ def _measured_phasor(plan: Plan, signal: Array, shift: Array | None) -> Array:
         centre = plan.origin if shift is None else plan.centre + shift.astype(np.float64)
         phasor[(phasor * _delay(plan, -centre)).real < 0] *= -1
     return phasor
+
+
+def _interpolated_phasor(plan: Plan, signal: Array) -> Array:
+    """The vendor's exp(iφ), counted from the centre: linear between the bins of a short transform, so less than 1."""
+    span = plan.short_span
+    stretch = signal[:, span] * plan.phase_window[plan.margin :][span]
+    coarse = fft.rfft(np.roll(stretch, span.start - plan.centre, axis=1))
+    coarse /= _modulus(coarse)
+    below, fraction = coarse_bins(plan)
+    return np.asarray(coarse[:, below] * (1 - fraction) + coarse[:, below + 1] * fraction)
 
 
 def _forman(plan: Plan, signal: Array, shift: Array | None) -> Array:

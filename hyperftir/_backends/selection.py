@@ -40,7 +40,7 @@ def why_unavailable(name: str) -> str | None:
 
 def is_fused(plan: Plan) -> bool:
     """Whether the fast backends have kernels for this plan."""
-    return plan.quantity != "phase" and plan.phase in ("mertz", "magnitude")
+    return plan.phase != "forman"
 
 
 def choose(wanted: str, plan: Plan) -> str:
@@ -49,8 +49,9 @@ def choose(wanted: str, plan: Plan) -> str:
         raise HyperftirError(f"The {wanted} backend does not work here: {cause}. {_REMEDIES[wanted]}")
     if not is_fused(plan):
         if wanted in ("cuda", "cpu"):
-            method = "--quantity phase" if plan.quantity == "phase" else f"--phase {plan.phase}"
-            log.warning("The %s backend has no kernel for %s, so the numpy backend does it.", wanted, method)
+            log.warning(
+                "The %s backend has no kernel for --phase %s, so the numpy backend does it.", wanted, plan.phase
+            )
         return "numpy"
     return _best() if wanted == "auto" else wanted
 

@@ -13,7 +13,7 @@ from hyperftir._recipe.options import PRESETS, Options
 from hyperftir._recipe.plan import Plan, background_plan, plan_for
 from hyperftir._recipe.recipe import Sampling, resolve
 
-# In absorbance. Rounding leaves about 1e-6, and the vendor is matched to 5e-5.
+# In absorbance. Rounding leaves about 1e-6, and dark bands more.
 TOLERANCE = 2e-5
 _TIMED_STRIP = (32, 128)
 

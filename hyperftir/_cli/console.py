@@ -82,7 +82,7 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextmanager
-def watch(name: str) -> Iterator[Callable[[int, int], None]]:
+def watch(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
     """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
     # A terminal has room for one live bar, and a batch on a cluster runs several measurements at once.
     if not (sys.stderr.isatty() and _bar.acquire(blocking=False)):
@@ -92,7 +92,7 @@ def watch(name: str) -> Iterator[Callable[[int, int], None]]:
             nonlocal last_tenth, last_time
             if 10 * done // total > last_tenth or time.monotonic() - last_time > 30:
                 last_tenth, last_time = 10 * done // total, time.monotonic()
-                note(f"{name}: {done}/{total} tiles")
+                note(f"{name}: {done}/{total} {unit}")
 
         yield line
         return
@@ -103,7 +103,7 @@ def watch(name: str) -> Iterator[Callable[[int, int], None]]:
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
-        "tiles",
+        unit,
         progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
     with ExitStack() as stack:

@@ -14,7 +14,7 @@ from hyperftir._errors import HyperftirError
 from hyperftir._recipe.options import Options
 
 # What the real files are matched to, in absorbance and as a fraction of a single beam
-_AGREEMENT = {"absorbance": 5e-5, "single-beam": 5e-4}
+_AGREEMENT = {"absorbance": 5e-6, "single-beam": 1e-5}
 
 
 def info(source: o.Input, background: o.Background = None, as_json: o.Json = False) -> None:
@@ -82,6 +82,10 @@ def compare(
     lines["Verdict"] = (
         f"{'within' if result.largest <= limit else 'beyond'} the {limit:g} to which the recipe was fitted"
     )
+    if result.better_option:
+        lines["A better fit"] = (
+            f"convert with {result.better_option}, which leaves at most {result.largest_with_it:.2e}"
+        )
     show_lines(lines)
 
 

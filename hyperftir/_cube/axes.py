@@ -70,7 +70,11 @@ def axis_of(array: xr.DataArray, dim: str, name: str) -> Axis:
             raise HyperftirError(f"{name}: has no wavenumber coordinate. Assign one, in cm-1.")
         return Axis(np.arange(size) + 0.5, np.arange(size), physical=False)
     coordinate = array.coords[dim]
-    if coordinate.dims not in ((dim,), ()) or coordinate.dtype.kind not in "fiu" or not np.isfinite(coordinate).all():
+    if (
+        coordinate.dims not in ((dim,), ())
+        or coordinate.dtype.kind not in "fiu"
+        or not np.isfinite(coordinate.values).all()
+    ):
         raise HyperftirError(f"{name}: its {dim} coordinate is not one finite number for each {dim}. Assign it again.")
     values, unit = np.atleast_1d(np.asarray(coordinate, np.float64)), str(coordinate.attrs.get("units", "")).strip()
     if dim == "wavenumber" and unit.replace(" ", "").lower() not in _PER_CENTIMETRE:

@@ -3,13 +3,13 @@
 import json
 import math
 import operator
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -22,13 +22,16 @@ from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
+from hyperftir._progress import progress_of
 from hyperftir._recipe.bands import bands_within
+from hyperftir._system.parallel import in_order
 from hyperftir._system.paths import PathLike, absolute
 
 Index = tuple[slice, slice, slice]
 Region = tuple[int, int, int, int]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
-_BLOCK_VALUES = 2**23
+_BLOCK_VALUES = 2**22
+T = TypeVar("T")
 # For an array in memory, which has no chunks of its own
 _CHUNK = {"wavenumber": 32, "y": 128, "x": 128}
 
@@ -209,7 +212,8 @@ class Cube:
         with self._naming_damage():
             values = on_host(part.compute().data)
         # Turned only now, since xarray would index a lazily transposed array point by point
-        return np.asarray(xr.Variable(part.dims, values).set_dims(DIMS).data)
+        dims = [*part.dims, *(dim for dim in DIMS if dim not in part.dims)]
+        return values.reshape(values.shape + (1,) * (3 - values.ndim)).transpose([dims.index(dim) for dim in DIMS])
 
     @contextmanager
     def _naming_damage(self) -> Iterator[None]:
@@ -222,6 +226,12 @@ class Cube:
 
     def blocks(self, *, whole_spectra: bool = False, dtype: str | None = None) -> Iterator[tuple[Index, Array]]:
         """The cube in whole chunks, so that each is read or computed once, and in whole rows where those fit."""
+        return self.map_blocks(lambda _, block: block, whole_spectra=whole_spectra, dtype=dtype)
+
+    def map_blocks(
+        self, function: Callable[[Index, Array], T], *, whole_spectra: bool = False, dtype: str | None = None
+    ) -> Iterator[tuple[Index, T]]:
+        """The same, with each block read and reduced on any core. The results come in order."""
         edges = [self._chunk_edges(dim, axis) for dim, axis in zip(DIMS, self.axes, strict=True)]
         if whole_spectra:
             edges[0] = [0, self.shape[0]]
@@ -231,8 +241,18 @@ class Cube:
             if len(edges[number]) > 2:
                 break
         cuts = [[slice(*pair) for pair in pairwise(along)] for along in edges]
-        for bands, rows, columns in product(*cuts):
-            yield (bands, rows, columns), self.read((bands, rows, columns), dtype or self.labels.dtype)
+        indexes, kind = [(bands, rows, columns) for bands, rows, columns in product(*cuts)], dtype or self.labels.dtype
+
+        def work(index: Index) -> tuple[Index, T]:
+            return index, function(index, self.read(index, kind))
+
+        # A Dask array has threads of its own, and its chunks may be very large.
+        results = map(work, indexes) if self.dataset.variables[self.key].chunks else in_order(work, indexes)
+        with progress_of(self.path.name if self.path else self.name, "blocks") as progress:
+            for done, result in enumerate(results, 1):
+                yield result
+                if len(indexes) > 1:
+                    progress(done, len(indexes))
 
     def _chunk_edges(self, dim: str, axis: Axis) -> list[int]:
         variable = self.dataset.variables[self.key]

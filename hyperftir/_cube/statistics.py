@@ -5,24 +5,36 @@ import numpy as np
 from hyperftir._arrays import Array
 
 
+def moments(block: Array) -> Array:
+    """(3, planes): each plane's count, mean and sum of squared deviations, leaving out what is not finite."""
+    found, wide = np.zeros((3, len(block))), np.empty(block.shape[1:])
+    with np.errstate(all="ignore"):
+        for number, plane in enumerate(block):
+            wide[...] = plane
+            values = wide.ravel()
+            if not np.isfinite(total := np.einsum("i->", values)):
+                values = values[np.isfinite(values)]
+                total = values.sum()
+            if values.size:
+                # float64 has digits to spare for float32's squares, which spares a pass to centre them.
+                squares = max(0.0, np.einsum("i,i", values, values) - total**2 / values.size)
+                found[:, number] = values.size, total / values.size, squares
+    return found
+
+
 class BandStatistics:
     """Each band's mean and standard deviation over the pixels that have data, merged block by block."""
 
     def __init__(self, bands: int) -> None:
         self.count, self._mean, self._squares = np.zeros((3, bands))
 
-    def add(self, bands: slice, block: Array) -> None:
-        for band, plane in enumerate(block, bands.start):
-            values = plane[np.isfinite(plane)].astype(np.float64)
-            if values.size:
-                mean, total = values.mean(), self.count[band] + values.size
-                step = mean - self._mean[band]
-                values -= mean
-                self._squares[band] += (
-                    np.square(values, out=values).sum() + step**2 * self.count[band] * values.size / total
-                )
-                self._mean[band] += step * values.size / total
-                self.count[band] = total
+    def add(self, bands: slice, found: Array) -> None:
+        """`found` are a block's `moments`."""
+        count, mean, squares = found
+        share, step = count / np.maximum(self.count[bands] + count, 1), mean - self._mean[bands]
+        self._squares[bands] += squares + step**2 * self.count[bands] * share
+        self._mean[bands] += step * share
+        self.count[bands] += count
 
     @property
     def mean(self) -> Array:

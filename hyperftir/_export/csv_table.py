@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hyperftir._cube.reader import Cube
-from hyperftir._cube.statistics import BandStatistics
+from hyperftir._cube.statistics import BandStatistics, moments
 from hyperftir._text.writing import write_columns
 
 
 def write_mean(cube: Cube, path: Path) -> None:
     statistics = BandStatistics(cube.shape[0])
-    for (bands, _, _), block in cube.blocks():
-        statistics.add(bands, block)
+    for (bands, _, _), found in cube.map_blocks(lambda _, block: moments(block)):
+        statistics.add(bands, found)
     columns = {f"mean_{cube.variable}": statistics.mean, "standard_deviation": statistics.deviation}
     write_columns(path, {"wavenumber": cube.wavenumbers, **columns})
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from hyperftir._arrays import Array, spans
+from hyperftir._arrays import Array, scratch, spans
 from hyperftir._cube.reader import Index
 
 
@@ -38,7 +38,7 @@ class TiledImage:
                 yield file, offset + 4 * top * width, slice(left, left + piece.shape[1]), piece
 
     def _rows(self, file: BinaryIO, offset: int, count: int) -> Array:
-        rows = np.zeros((count, self.tile[1]), "<f4")
+        rows = scratch("rows of a tile", (count, self.tile[1]), "<f4")
         file.seek(offset)
         file.readinto(rows.data)  # type: ignore[attr-defined]
         return rows

@@ -9,9 +9,10 @@ import numpy as np
 from hyperftir._backends.blocks import Reference
 from hyperftir._backends.selection import choose, transform
 from hyperftir._errors import HyperftirError, log
-from hyperftir._model.source import DamagedTileError
+from hyperftir._model.source import DamagedTileError, Source
 from hyperftir._planner.operand import Operand
-from hyperftir._planner.planner import plan_conversion
+from hyperftir._planner.planner import Conversion, plan_conversion
+from hyperftir._progress import progress_of
 from hyperftir._recipe.options import Options
 from hyperftir._recipe.plan import plan_for
 from hyperftir._sources.opening import interferogram_source, vendor_source
@@ -35,16 +36,48 @@ class Comparison:
     largest_where_clear: float
     typical: float
     only_one_has: int
+    better_option: str = ""
+    largest_with_it: float | None = None
 
 
 def compare(source: PathLike, background: PathLike | None, tiles: int, backend: str) -> Comparison:
+    """The length of the vendor's phase array is known for one geometry, so the other lengths are tried too."""
     measurement, vendor = interferogram_source(source), vendor_source(source)
+    with progress_of(measurement.path.name, "recipes") as progress:
+        result, conversion = _compared(measurement, vendor, background, tiles, backend, None)
+        recipe, part = conversion.recipe, conversion.background
+        if not recipe.phase_fft_length or (part and part.role != "interferogram"):
+            return result
+        short, best = min(recipe.points_before, recipe.points_after), result
+        others = [width for width in (*(recipe.phase_half_width >> n for n in (1, 2, 3)), short) if width >= 2]
+        for done, width in enumerate(others, 1):
+            resolution = float(f"{1 / (width * recipe.opd_step):.6g}")
+            other, _ = _compared(measurement, vendor, part.operand.path if part else None, tiles, backend, resolution)
+            if other.typical < min(result.typical / 2, best.typical):
+                option = f"--phase-resolution {resolution:g}"
+                best, result = other, replace(result, better_option=option, largest_with_it=other.largest)
+            progress(done, len(others))
+    return result
+
+
+def _compared(
+    measurement: Source,
+    vendor: Source,
+    background: PathLike | None,
+    tiles: int,
+    backend: str,
+    phase_resolution: float | None,
+) -> tuple[Comparison, Conversion]:
     said = vendor.acquisition.vendor_quantity
     if said.lower() not in _QUANTITIES:
         raise HyperftirError(
             f"{vendor.path}: the vendor's spectra are {said!r}. Only absorbance and single beams can be compared."
         )
-    conversion = plan_conversion(Operand.of(measurement), background, Options(quantity=_QUANTITIES[said.lower()]))
+    conversion = plan_conversion(
+        Operand.of(measurement),
+        background,
+        Options(quantity=_QUANTITIES[said.lower()], phase_resolution=phase_resolution),
+    )
     recipe = conversion.recipe
     if recipe.bands != vendor.acquisition.vendor_bands:
         raise HyperftirError(
@@ -95,4 +128,4 @@ def compare(source: PathLike, background: PathLike | None, tiles: int, backend: 
         raise HyperftirError(
             f"{measurement.path}: no tile has both interferograms and the vendor's spectra. Copy the files again."
         )
-    return replace(result, typical=float(np.median(np.concatenate(samples))))
+    return replace(result, typical=float(np.median(np.concatenate(samples)))), conversion

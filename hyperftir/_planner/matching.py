@@ -15,7 +15,16 @@ from hyperftir._recipe.recipe import Recipe, resolve
 
 WAY_OUT = "Give a background taken with the sample's settings with -b, or use --quantity single-beam."
 # What must agree between our own single beam and a sample that is divided by it
-_LINE_SHAPE = ("preset", "apodization", "phase", "ramp", "points_before", "points_after", "phase_half_width")
+_LINE_SHAPE = (
+    "preset",
+    "apodization",
+    "phase",
+    "ramp",
+    "points_before",
+    "points_after",
+    "phase_half_width",
+    "phase_fft_length",
+)
 
 
 def _traits(acquisition: Acquisition, *, pixels: bool, sampling: bool) -> dict[str, str]:
@@ -81,12 +90,12 @@ def check_single_beam(beam: Operand, sample: Operand, recipe: Recipe, *, needs_p
     elif "preset" in beam.attrs:
         ours = recipe.attrs()
         if recipe.phase == "stored" and beam.attrs.get("phase") == "mertz":  # as a background's own phase is applied
-            ours["phase"] = "mertz"
-        if changed := [key for key in _LINE_SHAPE if beam.attrs.get(key) != ours[key]]:
+            ours |= {key: beam.attrs.get(key) for key in _LINE_SHAPE if key.startswith("phase")}
+        if changed := [key for key in _LINE_SHAPE if beam.attrs.get(key) != ours.get(key)]:
             key = changed[0]
             raise HyperftirError(
                 f"{beam.name}: its single beam was made with another {key} ({beam.attrs.get(key)}, and the sample's "
-                f"is {ours[key]}). Give its interferograms, or make it with the sample's options."
+                f"is {ours.get(key)}). Give its interferograms, or make it with the sample's options."
             )
 
 

@@ -41,5 +41,5 @@ def make_reference(recipe: Recipe, backend: str, role: str, name: str, block: Ar
     beam = spectra.values if recipe.quantity in RATIOS else None
     reference = Reference(beam, burst_of_block(plan, block, spectra.centreburst), flags=spectra.flags[None])
     if recipe.phase == "stored":
-        reference.phase = transform("numpy", background_plan(own, "phase"), block, Reference()).values
+        reference.phase = transform(backend, background_plan(own, "phase"), block, Reference(), row_by_row).values
     return reference

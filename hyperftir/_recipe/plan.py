@@ -12,6 +12,8 @@ from hyperftir._recipe.windows import apodization, bohman
 # Resolutions Pro stores an absorbance of exactly 8 where a pixel is opaque.
 OPAQUE_TRANSMITTANCE = 1e-8
 OPAQUE_ABSORBANCE = 8.0
+# Added to a squared phasor, so that one of zero gives no light and not infinity
+LEAST_POWER = 1e-19
 # A centreburst has this many times the energy of an equal stretch at the far end.
 BURST_CONTRAST = 3.0
 CENTROID_ROUNDS = 4
@@ -37,6 +39,7 @@ class Plan:
     window: Array
     phase_window: Array
     phase_half_width: int
+    phase_fft_length: int
     follows_zpd: bool
     reach: int
     burst_half_width: int
@@ -54,6 +57,12 @@ class Plan:
     @property
     def bins(self) -> slice:
         return slice(self.first_bin, self.first_bin + self.bands)
+
+    @property
+    def short_span(self) -> slice:
+        """The samples of the vendor's phase array. Its triangle is zero at one more, on either side."""
+        first = self.centre - self.phase_half_width + (self.origin > self.centre)
+        return slice(first, first + self.phase_fft_length)
 
     def around_centre(self, half_width: int) -> slice:
         return slice(max(0, self.centre - half_width), min(self.points, self.centre + half_width + 1))
@@ -96,12 +105,20 @@ def plan_for(recipe: Recipe) -> Plan:
         window=window.astype(np.float32),
         phase_window=(bohman(x) if follows else apodization("triangular", x)).astype(np.float32),
         phase_half_width=recipe.phase_half_width,
+        phase_fft_length=recipe.phase_fft_length,
         follows_zpd=follows,
         reach=drift,
         burst_half_width=burst,
         quiet_centre=points - burst - 2 if after >= before else burst + 1,
         never_zero=recipe.never_zero,
     )
+
+
+def coarse_bins(plan: Plan) -> tuple[Array, Array]:
+    """For each band, the bin of the vendor's short transform below it, and how far it is on the way to the next."""
+    places = np.arange(plan.first_bin, plan.first_bin + plan.bands) * (plan.phase_fft_length / plan.fft_length)
+    below = np.minimum(places.astype(np.intp), plan.phase_fft_length // 2 - 1)
+    return below, (places - below).astype(np.float32)
 
 
 def background_plan(recipe: Recipe, quantity: str = "single-beam") -> Plan:

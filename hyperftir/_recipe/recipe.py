@@ -44,6 +44,8 @@ class Recipe:
     points_after: int
     double_sided: bool
     phase_half_width: int
+    # The vendor measures the phase by a transform of this length, and interpolates it. 0 measures it at every bin.
+    phase_fft_length: int
     fft_length: int
     first_bin: int
     bands: int
@@ -65,6 +67,8 @@ class Recipe:
     def attrs(self) -> dict[str, Any]:
         """The recipe as attributes that netCDF can hold."""
         settings = {key: value for key, value in asdict(self).items() if key != "never_zero"}
+        if not self.phase_fft_length:
+            del settings["phase_fft_length"]
         return {key: int(value) if isinstance(value, bool) else value for key, value in settings.items()}
 
 
@@ -121,6 +125,12 @@ def resolve(
     wavenumbers = np.arange(fft_length // 2 + 1) / (fft_length * sampling.step)
     bins = bands_within(wavenumbers, bounds, source, asked=options.wavenumber_range is not None)
     _warn_of_idle_options(options, phase)
+    half_width = _phase_half_width(options.phase_resolution, usable, double_sided, sampling, source)
+    # What the vendor does with double-sided data, and under other corrections, is not known.
+    as_the_vendor = preset == "agilent" and phase == "mertz" and options.quantity != "phase" and not double_sided
+    if as_the_vendor and options.phase_resolution is None:
+        half_width = next_power_of_two(half_width + 1) // 2
+    as_the_vendor &= half_width == next_power_of_two(half_width)
     return Recipe(
         quantity=str(options.quantity),
         preset=preset,
@@ -134,7 +144,8 @@ def resolve(
         points_before=before,
         points_after=after,
         double_sided=double_sided,
-        phase_half_width=_phase_half_width(options.phase_resolution, usable, double_sided, sampling, source),
+        phase_half_width=half_width,
+        phase_fft_length=2 * half_width * as_the_vendor,
         fft_length=fft_length,
         first_bin=bins.start,
         bands=bins.stop - bins.start,

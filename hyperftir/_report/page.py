@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError
 from hyperftir._export.formats import real_cube
@@ -19,6 +20,7 @@ from hyperftir._report.figures import quality_figures, visible_figures
 from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra
 from hyperftir._system.atomic import publishing, writing
+from hyperftir._system.parallel import in_order
 from hyperftir._system.paths import PathLike, absolute, followed
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
@@ -84,7 +86,12 @@ def _page(cube: Cube, title: str) -> str:
 
 def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
     images, spectra, kept = reduction.images.mean, reduction.spectra.mean, reduction.spectrum_bands
-    scales = [pictures.limits(image) for image in images]
+
+    def drawn(image: Array) -> tuple[tuple[float, float], str]:
+        scale = pictures.limits(image)
+        return scale, pictures.data_uri(pictures.levels(image, *scale), _BAND_IMAGES // len(images))
+
+    scales, uris = zip(*in_order(drawn, images), strict=True)
     known = np.isfinite(spectra)
     # Each spectrum has a scale of its own, so that an opaque spot costs the others no digits.
     low, high = (
@@ -106,10 +113,7 @@ def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
         "imageBinning": reduction.images.factor,
         "imageWavenumbers": cube.wavenumbers[reduction.image_bands].tolist(),
         "imageScales": scales,
-        "images": [
-            pictures.data_uri(pictures.levels(image, *scale), _BAND_IMAGES // len(images))
-            for image, scale in zip(images, scales, strict=True)
-        ],
+        "images": uris,
         "firstImage": int(
             np.nan_to_num(np.square(mean * reduction.statistics.deviation))[reduction.image_bands].argmax()
         ),

@@ -49,7 +49,7 @@ def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
 def data_uri(pixels: Array, budget: int) -> str:
     """Lossless if that fits in `budget` characters, and otherwise the best JPEG that does."""
     image = Image.fromarray(pixels)
-    uri = _encoded(image, "png")
+    uri = _encoded(image, "png", compress_level=3)
     while len(uri) > budget:
         for quality in (92, 80, 60):
             if len(uri := _encoded(image, "jpeg", quality=quality)) <= budget:

@@ -7,8 +7,8 @@ from itertools import pairwise, product
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._cube.reader import Cube
-from hyperftir._cube.statistics import BandStatistics
+from hyperftir._cube.reader import Cube, Index
+from hyperftir._cube.statistics import BandStatistics, moments
 from hyperftir._model.labels import has_data
 
 MOST_IMAGES = 128
@@ -34,15 +34,41 @@ class Binned:
         self._sum, self._count = np.zeros((2, planes, *(-(-size // factor) for size in shape)), np.float32)
 
     def add(self, planes: Array | slice, rows: slice, columns: slice, block: Array) -> None:
-        known = np.isfinite(block)
-        edges = [
+        self.merge(planes, rows, columns, self.sums(rows, columns, block))
+
+    def sums(self, rows: slice, columns: slice, block: Array) -> tuple[Array, Array]:
+        """A block's sums and counts. It changes nothing, so any thread may call it."""
+        down, across = (
             np.maximum(np.arange(-(span.start % self.factor), span.stop - span.start, self.factor), 0)
             for span in (rows, columns)
-        ]
+        )
+
+        def summed(values: Array) -> Array:
+            if self.factor == 1:
+                return values
+            if self.factor >= 8:  # then a product with a few rows of ones and zeros is quickest
+                first, second = (
+                    np.equal.outer(np.searchsorted(edges, np.arange(size), "right") - 1, range(len(edges))).astype(
+                        np.float32
+                    )
+                    for edges, size in zip((down, across), values.shape[1:], strict=True)
+                )
+                return np.asarray(first.T @ values.astype(np.float32, copy=False) @ second)
+            # Whole rows first, which NumPy adds far faster than it does runs within a row
+            stripes = [values[:, top:bottom].sum(1, np.float32) for top, bottom in pairwise((*down, values.shape[1]))]
+            return np.add.reduceat(np.stack(stripes, axis=1), across, axis=2)
+
+        with np.errstate(all="ignore"):
+            totals = summed(block)
+            if np.isfinite(totals).all():
+                return totals, summed(np.ones((1, *block.shape[1:]), np.float32))
+            known = np.isfinite(block)
+            return summed(np.where(known, block, 0)), summed(known)
+
+    def merge(self, planes: Array | slice, rows: slice, columns: slice, sums: tuple[Array, Array]) -> None:
         place = [slice(span.start // self.factor, -(-span.stop // self.factor)) for span in (rows, columns)]
-        for total, values in ((self._sum, np.where(known, block, 0)), (self._count, known)):
-            across = np.add.reduceat(values, edges[1], axis=2, dtype=np.float32)
-            total[planes, *place] += np.add.reduceat(across, edges[0], axis=1)
+        self._sum[planes, *place] += sums[0]
+        self._count[planes, *place] += sums[1]
 
     @property
     def mean(self) -> Array:
@@ -87,13 +113,15 @@ def sample_spectra(cube: Cube) -> Array:
 
 def _image_bands(cube: Cube, sample: Array) -> Array:
     """Evenly spread bands, and the mean spectrum's peaks, which even steps would miss."""
-    from scipy.signal import find_peaks
-
     if cube.shape[0] <= MOST_IMAGES:
         return np.arange(cube.shape[0])
     sign = -1 if cube.variable in ("transmittance", "single_beam") else 1
-    peaks, found = find_peaks(sign * np.nan_to_num(sample.mean(axis=1)), prominence=0)
-    strongest = peaks[np.argsort(found["prominences"])[::-1][:24]]
+    spectrum = sign * np.nan_to_num(sample.mean(axis=1))
+    # A peak is the highest of its neighbourhood, and ranks by its rise from there. scipy.signal is slow to import.
+    reach = max(2, len(spectrum) // 100)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, reach, "edge"), 2 * reach + 1)
+    rise = (spectrum - around.min(axis=1)) * (spectrum == around.max(axis=1))
+    strongest = np.argsort(rise)[::-1][:24]
     return np.union1d(strongest, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - 24).round().astype(int))
 
 
@@ -109,10 +137,18 @@ def reduce_cube(cube: Cube, sample: Array) -> Reduction:
         binning_for(image, min(_IMAGE_PIXELS // 4, _SPECTRUM_VALUES // len(spectrum_bands))),
     )
     statistics = BandStatistics(cube.shape[0])
-    for (bands, rows, columns), block in cube.blocks():
-        statistics.add(bands, block)
+
+    def reduced(index: Index, block: Array) -> tuple[Array, list[tuple[Binned, Array, tuple[Array, Array]]]]:
+        (bands, rows, columns), parts = index, []
         for binned, kept in ((images, image_bands), (spectra, spectrum_bands)):
             planes = np.flatnonzero((kept >= bands.start) & (kept < bands.stop))
             if planes.size:
-                binned.add(planes, rows, columns, block[kept[planes] - bands.start])
+                wanted = block if planes.size == len(block) else block[kept[planes] - bands.start]
+                parts.append((binned, planes, binned.sums(rows, columns, wanted)))
+        return moments(block), parts
+
+    for (bands, rows, columns), (found, parts) in cube.map_blocks(reduced):
+        statistics.add(bands, found)
+        for binned, planes, sums in parts:
+            binned.merge(planes, rows, columns, sums)
     return Reduction(image_bands, images, spectrum_bands, spectra, statistics)

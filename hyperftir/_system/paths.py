@@ -8,7 +8,7 @@ from hyperftir._errors import UsageError
 
 PathLike = str | os.PathLike[str]
 # One letter is a drive. A Path has only one slash left of a URL's two.
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://?|:\\|::.*:/)")
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::.*)?:[/\\]")
 
 
 def absolute(path: PathLike) -> Path:

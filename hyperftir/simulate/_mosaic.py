@@ -12,6 +12,7 @@ from hyperftir._agilent import writer as agilent
 from hyperftir._arrays import Array, next_power_of_two, spans
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._model.acquisition import MAX_TILES
+from hyperftir._progress import progress_of
 from hyperftir._recipe.options import check_choice
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import PathLike, absolute
@@ -177,8 +178,10 @@ class Mosaic:
                 folder / f"{background}.bsp",
                 agilent.header_group(_faults.stated(single, self.faults, of_background=True), None),
             )
-            for (row, column), path in tiles.items():
-                agilent.write_tile(path, self._tile((row, column)), geometry)
+            with progress_of(header.name) as progress:
+                for done, ((row, column), path) in enumerate(tiles.items(), 1):
+                    agilent.write_tile(path, self._tile((row, column)), geometry)
+                    progress(done, len(tiles))
             if not (folder / "IrCutout.bmp").exists() and not any(folder.glob("*.dmt")):
                 fine = 600 / max(self.tiles)
                 x, y = (

@@ -1,5 +1,7 @@
 """The `cpu` backend: lays out memory for the fused kernel and calls it."""
 
+import threading
+from collections.abc import Callable
 from itertools import accumulate
 from typing import Any
 
@@ -20,7 +22,9 @@ _QUANTITIES = {
     "single-beam": call.SINGLE_BEAM,
     "transmittance": call.TRANSMITTANCE,
     "absorbance": call.ABSORBANCE,
+    "phase": call.PHASE,
 }
+_PHASORS = {"mertz-signed": call.SIGNED, "stored": call.STORED}
 _STRIP_PIXELS = 128
 # Bounds the staging and packing buffers for very long interferograms
 _BUFFER_SAMPLES = 2**21
@@ -28,14 +32,22 @@ _BUFFER_SAMPLES = 2**21
 
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     check_shapes(plan, block, reference, out)
-    block = block[plan.used]
+    if plan.phase != "none":
+        _run(plan, block[plan.used], reference, out)
+        return
+    parts = scratch("complex parts", (2 * plan.bands, *out.zpd.shape))
+    _run(plan, block[plan.used], reference, out._replace(values=parts))
+    out.values.real, out.values.imag = parts[: plan.bands], parts[plan.bands :]
+
+
+def _run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     arrays = [block, reference.burst, *out]
     if block.shape[2] % LANES == 0 and all(a is None or _has_plain_rows(a) for a in arrays):
         _call(plan, block, reference, out)
         return
     for rows, columns in patches(out.zpd.shape, _pixels_that_fit(plan)):
         packed = _pack(block[:, rows, columns])
-        flat = Spectra.empty(plan, packed.shape[1:])
+        flat = Spectra(*(aligned((*part.shape[:-2], *packed.shape[1:])) for part in out))
         _call(plan, packed, reference.patch(rows, columns).map(_pack), flat)
         out.patch(rows, columns).fill(flat)
 
@@ -56,20 +68,37 @@ def _pack(part: Array) -> Array:
     return packed
 
 
-def _gains(reference: Reference) -> Array | None:
-    """The reciprocals of the background, group by group, so that the kernel reads them as one stream."""
-    beam = reference.single_beam
-    if beam is not None and "cpu" not in reference.prepared:
-        bands, rows, columns = beam.shape
-        gains, row = aligned((rows, columns // LANES, bands, LANES)), aligned((bands, columns))
-        vector = np.dtype((np.void, VECTOR_BYTES))
-        for target, source in zip(gains.view(vector)[..., 0], beam.swapaxes(0, 1), strict=True):
-            with np.errstate(all="ignore"):
-                np.divide(1, source, out=row)
-            row[np.isinf(row)] = np.nan
-            target[...] = row.view(vector).T
-        reference.prepared["cpu"] = gains
-    return reference.prepared.get("cpu")
+def _by_group(planes: Array, change: Callable[[Array, Array], object]) -> Array:
+    """Rearranged so that the kernel reads each group's bands as one stream. `change` fills a row from the original."""
+    bands, rows, columns = planes.shape
+    groups, row = aligned((rows, columns // LANES, bands, LANES)), aligned((bands, columns))
+    vector = np.dtype((np.void, VECTOR_BYTES))
+    for target, source in zip(groups.view(vector)[..., 0], planes.swapaxes(0, 1), strict=True):
+        with np.errstate(all="ignore"):
+            change(source, row)
+        target[...] = row.view(vector).T
+    return groups
+
+
+def _reciprocals(beam: Array, out: Array) -> None:
+    np.divide(1, beam, out=out)
+    out[np.isinf(out)] = np.nan
+
+
+def _prepared(reference: Reference, tables: Tables) -> tuple[Array | None, Array | None]:
+    """The reciprocals of the background, and the stored phase in turns, as the matrix counts them."""
+
+    def in_turns(phase: Array, out: Array) -> None:
+        np.multiply(phase, np.float32(1 / (2 * np.pi)), out=out)
+        out -= tables.turns.astype(np.float32)[:, None]
+
+    # Workers meet a new background together, and only one need prepare each strip of it.
+    with reference.prepared.setdefault("cpu lock", threading.Lock()):
+        if "cpu" not in reference.prepared:
+            parts = (reference.single_beam, _reciprocals), (reference.phase, in_turns)
+            reference.prepared["cpu"] = [None if part is None else _by_group(part, change) for part, change in parts]
+    gains, stored = reference.prepared["cpu"]
+    return gains, stored
 
 
 def _view(array: Array | None) -> tuple[int, int, int]:
@@ -108,7 +137,8 @@ def _buffers(plan: Plan, tables: Tables, groups: int, pitch: int) -> dict[str, i
 def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     tables, groups = tables_for(plan), min(_STRIP_PIXELS, _pixels_that_fit(plan)) // LANES
     # An odd number of cache lines, so that the groups fall in different cache sets
-    pitch = (max(tables.slots, plan.bands) + 3) // 4 * 4 + 2
+    pitch = (max(tables.slots, len(out.values)) + 3) // 4 * 4 + 2
+    gains, stored = _prepared(reference, tables)
     fields = {
         **vars(plan),
         **tables._asdict(),
@@ -121,12 +151,15 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
         "zpd": _view(out.zpd[None]),
         "centreburst": _view(out.centreburst[None]),
         "flags": _view(out.flags[None]),
-        "gains": _gains(reference),
+        "gains": gains,
+        "stored": stored,
+        "outputs": len(out.values),
+        "phasor": call.COARSE if plan.phase_fft_length else _PHASORS.get(plan.phase, call.MEASURED),
         "rows": block.shape[1],
         "columns": block.shape[2],
         "strip": groups,
         "aligned": all(offset % CACHE_LINE == 0 for offset in (out.values.ctypes.data, *out.values.strides[:2])),
         "pitch": pitch,
-        "quantity": _QUANTITIES[plan.quantity],
+        "quantity": call.COMPLEX if plan.phase == "none" else _QUANTITIES[plan.quantity],
     }
     compiled_kernel()(np.array([_record(call.CALL, fields)], call.CALL))

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-SINGLE_BEAM, TRANSMITTANCE, ABSORBANCE = range(3)
+SINGLE_BEAM, TRANSMITTANCE, ABSORBANCE, PHASE, COMPLEX = range(5)
+# Where the phase comes from: measured at every bin, the same but folded, the vendor's short array, or given
+MEASURED, SIGNED, COARSE, STORED = range(4)
 
 
 def _integers(*names: str) -> list[tuple[str, type]]:
@@ -20,8 +22,10 @@ CALL = np.dtype(
     # Counts and choices
     + _integers("rows", "columns", "strip", "aligned", "points", "slots", "pitch", "first_bin", "bands", "quantity")
     + _integers("centre", "quiet_centre", "burst_half_width", "follows_zpd", "reach", "phase_bins", "never_zero")
+    + _integers("phasor", "outputs", "fft_length")
     # The addresses of tables, which `tables.Tables` describes
     + _integers("gains", "point_at", "slot_of", "near_slots", "roots", "places", "phase_places", "phase_signs", "taps")
+    + _integers("to_origin", "below", "fractions", "fraction", "stored")
     # The addresses of buffers
     + _integers("staged", "offsets", "burst", "padded_burst", "weights", "shifts")
     + _integers("column", "quarters", "matrix", "phase", "fine", "lanes")

@@ -4,7 +4,7 @@ The samples are written into DEPTH lines, and the transform takes Cooley and Tuk
 gets a real DFT, in which zero filling costs nothing. That leaves a complex matrix of ROWS rows, and each row then
 gets a DFT of its own, in place and within the L1 cache. The bins come out scrambled: `schedule` says where.
 
-Phases count from the sample at 1/16 of the length, near the usual ZPD. A centred transform, which is a quarter as
+Phases count from the sample at ORIGIN of the length, near the usual ZPD. A centred transform, which is a quarter as
 long and at most 9/16 full, counts from that same sample: at CENTRE of its own length.
 """
 
@@ -34,7 +34,7 @@ ROWS = len(COLUMN_BINS)
 COLUMN = 2 * ROWS
 # Columns whose zeros start here or earlier take the shorter codelets.
 _HALF_DEPTH = 36
-CENTRE = 1 / 4
+ORIGIN, CENTRE = 1 / 16, 1 / 4
 _ODD_POWERS_OF_TWO = 0x2AAAAAAAAAAAAAAA
 
 

@@ -7,7 +7,7 @@ below while they are in the cache.
 import math
 
 from hyperftir._backends.cpu.apodization import apodize, plan_shifts
-from hyperftir._backends.cpu.call import ABSORBANCE
+from hyperftir._backends.cpu.call import ABSORBANCE, COARSE, COMPLEX, PHASE, SIGNED, STORED
 from hyperftir._backends.cpu.centreburst import (
     amplitude_of,
     extremes,
@@ -16,22 +16,20 @@ from hyperftir._backends.cpu.centreburst import (
     own_burst,
 )
 from hyperftir._backends.cpu.fft import COLUMN, DEPTH, transform_column, transform_rows
-from hyperftir._backends.cpu.interpolation import FACTOR, interpolate
+from hyperftir._backends.cpu.phase import complex_beams, keep_phase, phase_angles, phase_at
 from hyperftir._backends.cpu.ratio import absorbances, beams_or_ratios
 from hyperftir._backends.cpu.screening import ZEROS, flag_pixels
 from hyperftir._backends.cpu.simd import (
     LANES,
-    VECTORS_PER_LINE,
     Pointer,
     Real,
-    at_byte,
     fence,
     floats_at,
     inline,
     integers_at,
     is_finite,
     larger,
-    prefetch,
+    load,
     reals_at,
     smaller,
     splat,
@@ -71,42 +69,32 @@ def transform(call: Pointer, fft: Pointer, x: Pointer, baseline: Real, mean: Rea
 
 
 @stage
-def keep_phase(call: Pointer, scale: Real) -> None:
-    """Move the phase spectrum out of the matrix, with its bins in order."""
-    matrix, phase = reals_at(call.matrix), reals_at(call.phase)
-    places, signs = integers_at(call.phase_places), floats_at(call.phase_signs)
-    for i in range(call.phase_bins):
-        z = at_byte(matrix, places[i])
-        phase[2 * i], phase[2 * i + 1] = z[0] * scale, z[1] * scale * signs[i]
-
-
-@inline
-def phase_at(call: Pointer, band: int, count: int, needed_next: Pointer) -> Pointer:
-    """The phase spectrum at `count` bands from `band` on. A vector for each is fetched from memory meanwhile."""
-    if not call.stretch.centred:
-        return reals_at(call.phase) + 2 * band
-    first, skipped = divmod(call.first_bin % FACTOR + band, FACTOR)
-    coarse, fine, taps = reals_at(call.phase) + 2 * first, reals_at(call.fine), floats_at(call.taps)
-    for i in range((skipped + count + FACTOR - 1) // FACTOR):
-        for later in range(0, FACTOR, VECTORS_PER_LINE):
-            prefetch(needed_next + (FACTOR * i + later))
-        interpolate(coarse + 2 * i, taps, fine + 2 * FACTOR * i)
-    return fine + 2 * skipped
-
-
-@stage
-def finish_bands(call: Pointer, group: int, out: Pointer) -> None:
+def finish_bands(call: Pointer, group: int, shift: Real, out: Pointer) -> None:
     """Correct the phase and take the ratio, a batch of bands at a time."""
-    matrix, band = reals_at(call.matrix), 0
+    matrix, band, is_coarse = reals_at(call.matrix), 0, call.phasor == COARSE
     while band < call.bands:
         count = min(BATCH - (call.first_bin + band) % BATCH, call.bands - band)
         places, gains = integers_at(call.places) + band, reals_at(call.gains) + (group * call.bands + band)
-        phase = phase_at(call, band, count, gains)
+        phase = phase_at(call, group, band, count, shift, gains)
         if call.quantity == ABSORBANCE:
-            absorbances(matrix, places, phase, gains, count, reals_at(call.fine), out + band)
+            absorbances(matrix, places, phase, is_coarse, gains, count, reals_at(call.fine), out + band)
+        elif call.quantity == PHASE:
+            phase_angles(call, phase, band, count, out + band)
         else:
-            beams_or_ratios(matrix, places, phase, gains, count, call.quantity, out + band)
+            beams_or_ratios(matrix, places, phase, is_coarse, gains, count, call.quantity, out + band)
         band += count
+
+
+@inline
+def phase_shift(call: Pointer, zpd: Real, group: int) -> Real:
+    """Under `precise`, a given phase follows the drift since the background, and a folded one the windows."""
+    shift = splat(0)
+    if call.follows_zpd and call.phasor == SIGNED:
+        return smaller(larger(where(is_finite(zpd), zpd, 0), -call.reach), call.reach) - floats_at(call.fraction)[0]
+    if call.follows_zpd and call.background_burst.address:
+        last_row = (2 * call.burst_half_width + 1) * call.background_burst.plane
+        shift = zpd - load(pixels(call, call.background_burst, group) + last_row)
+    return where(is_finite(shift), shift, 0)
 
 
 @stage
@@ -129,11 +117,17 @@ def transform_group(call: Pointer, first: int, number: int) -> None:
     mean = where(flags < ZEROS, mean, math.nan)
 
     terms = plan_shifts(call, zpd) if call.follows_zpd else 0
-    transform(call, call.stretch, x, baseline, mean, terms)
-    keep_phase(call, scale)
-    if call.signal.windows != call.stretch.windows:  # else, for a magnitude, the matrix holds it already
+    is_measured = call.phasor != STORED and call.quantity != COMPLEX
+    if is_measured:
+        transform(call, call.stretch, x, baseline, mean, terms)
+        keep_phase(call, scale)
+    # For a magnitude, the matrix holds it already.
+    if call.quantity != PHASE and not (is_measured and call.signal.windows == call.stretch.windows):
         transform(call, call.signal, x, baseline, mean, terms)
-    finish_bands(call, group, x)
+    if call.quantity == COMPLEX:
+        complex_beams(call, x)
+    else:
+        finish_bands(call, group, phase_shift(call, zpd, group), x)
 
 
 @stage

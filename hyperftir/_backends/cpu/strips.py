@@ -62,7 +62,7 @@ def write_strip(call: Pointer, first: int, groups: int) -> None:
     """Copy the finished spectra out, band-first."""
     staged, pitch, offsets = reals_at(call.staged), call.pitch, _list_offsets(call, call.values, first, groups)
     past_the_cache = call.aligned
-    for band in range(call.bands):
+    for band in range(call.outputs):
         target = floats_at(call.values.address) + band * call.values.plane
         for group in range(groups):
             if past_the_cache:

@@ -10,7 +10,7 @@ from hyperftir._backends.cpu import fft, interpolation
 from hyperftir._backends.cpu.simd import VECTOR_BYTES
 from hyperftir._backends.cpu.strips import AHEAD
 from hyperftir._model.flags import NEAR
-from hyperftir._recipe.plan import Plan
+from hyperftir._recipe.plan import Plan, coarse_bins
 
 
 class Transform(NamedTuple):
@@ -33,6 +33,8 @@ class Tables(NamedTuple):
 
     For each four slots, `near_slots` has a bit for those that hold a point near the ZPD.
     A phase bin below zero or beyond the Nyquist frequency is a conjugate, and has a `phase_signs` of -1.
+    `to_origin` rotates each band of the matrix by its `turns`, to the ZPD. `below` and `fractions` are `coarse_bins`.
+    `fraction` is how far the origin lies from the centre.
     """
 
     signal: Transform
@@ -45,6 +47,11 @@ class Tables(NamedTuple):
     phase_bins: int
     phase_places: Array
     phase_signs: Array
+    turns: Array
+    to_origin: Array
+    below: Array
+    fractions: Array
+    fraction: Array
     roots: Array = fft.COLUMN_ROOTS
     taps: Array = interpolation.taps()
 
@@ -66,6 +73,16 @@ def _transform(plan: Plan, slot_of: Array, window: Array, points: int, length: i
     return Transform(width, len(samples) // width, centred, slots, windows.astype(np.float32, "C"), twiddles)
 
 
+def _short_transform(plan: Plan, slot_of: Array, length: int) -> Transform:
+    """The vendor's phase array, wrapped round so that its phases count from the centre."""
+    width, span = length // fft.DEPTH, plan.short_span
+    samples = span.start + (_by_column(length, width) - round(fft.ORIGIN * length) + plan.centre - span.start) % length
+    used = np.minimum(samples, span.stop - 1)
+    window = plan.phase_window[plan.margin + used] * (samples < span.stop)
+    slots, twiddles = slot_of[used] * VECTOR_BYTES, fft.schedule(length).twiddles
+    return Transform(width, fft.DEPTH, False, slots, window[None].astype(np.float32), twiddles)
+
+
 @lru_cache(maxsize=8)
 def tables_for(plan: Plan) -> Tables:
     # A very short transform's bins are among those of a longer one.
@@ -78,20 +95,27 @@ def tables_for(plan: Plan) -> Tables:
     point_at = np.where(point_at < plan.points, point_at, plan.quiet_centre)
 
     # A magnitude is a spectrum corrected by its own phase.
-    window, points = (plan.phase_window, plan.phase_span.stop) if plan.phase == "mertz" else (plan.window, plan.points)
+    is_own = plan.phase in ("magnitude", "none", "stored")
+    window, points = (plan.window, plan.points) if is_own else (plan.phase_window, plan.phase_span.stop)
+    signal = _transform(plan, slot_of, plan.window, plan.points, length, centred=False)
     phase_length, phase_bins = length // interpolation.FACTOR, bins
-    centred = phase_length >= fft.SHORTEST and points <= (fft.CENTRE + interpolation.REACH) * phase_length
-    if centred:
+    below, fractions = coarse_bins(plan) if plan.phase_fft_length else (np.zeros(1, np.intp), np.zeros(1, np.float32))
+    if plan.phase_fft_length:
+        phase_length = max(plan.phase_fft_length, fft.SHORTEST)
+        phase_bins = np.arange(below[0], below[-1] + 2) * (phase_length // plan.phase_fft_length)
+        stretch = _short_transform(plan, slot_of, phase_length)
+    elif phase_length >= fft.SHORTEST and points <= (fft.CENTRE + interpolation.REACH) * phase_length:
         first, last = bins[[0, -1]] // interpolation.FACTOR + interpolation.NEIGHBOURS[[0, -1]]
         phase_bins = np.arange(first, last + 1) % phase_length
+        stretch = _transform(plan, slot_of, window, points, phase_length, centred=True)
     else:
         phase_length = length
+        stretch = signal if is_own else _transform(plan, slot_of, window, points, length, centred=False)
     mirror_images = phase_length - phase_bins
-    signal = _transform(plan, slot_of, plan.window, plan.points, length, centred=False)
-    is_signal = window is plan.window and not centred
+    turns = bins * ((plan.centre if plan.phase_fft_length else plan.origin) / length - fft.ORIGIN) % 1
     return Tables(
         signal=signal,
-        stretch=signal if is_signal else _transform(plan, slot_of, window, points, phase_length, centred),
+        stretch=stretch,
         slots=len(point_at),
         point_at=np.pad(point_at, (0, AHEAD)),
         slot_of=slot_of,
@@ -100,4 +124,9 @@ def tables_for(plan: Plan) -> Tables:
         phase_bins=len(phase_bins),
         phase_places=fft.schedule(phase_length).places[np.minimum(phase_bins, mirror_images)] * VECTOR_BYTES,
         phase_signs=np.where(mirror_images < phase_bins, -1, 1).astype(np.float32),
+        turns=turns,
+        to_origin=np.exp(2j * np.pi * turns).astype(np.complex64).view(np.float32),
+        below=(below - below[0]) * 2 * VECTOR_BYTES,
+        fractions=fractions,
+        fraction=np.array([plan.origin - plan.centre], np.float32),
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import cycle
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hyperftir._arrays import Array, is_on_device, patches
 from hyperftir._backends.blocks import Reference, Spectra, check_shapes
@@ -31,13 +32,13 @@ class _Slot:
         # Where the results go, where they will arrive, and the device arrays that must live until then
         self.pending: tuple[Spectra, Spectra, object] | None = None
 
-    def pinned(self, purpose: str, shape: tuple[int, ...]) -> Array:
+    def pinned(self, purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         import cupyx
 
-        size = math.prod(shape)
+        size = math.prod(shape) * np.dtype(dtype).itemsize // 4
         if purpose not in self._pinned or self._pinned[purpose].size < size:
             self._pinned[purpose] = cupyx.empty_pinned(size, np.float32)
-        return self._pinned[purpose][:size].reshape(shape)
+        return self._pinned[purpose][:size].view(dtype).reshape(shape)
 
     def drain(self) -> None:
         self.stream.synchronize()
@@ -128,7 +129,7 @@ def _run_streamed(device: Device, plan: Plan, block: Array, resident: Reference,
                     slot.stream.wait_event(computed)
                 values, maps = transform_batch(device, plan, batch, resident, first)
                 computed = slot.stream.record()
-                host_values = values.get(out=slot.pinned("values", values.shape), blocking=False)
+                host_values = values.get(out=slot.pinned("values", values.shape, values.dtype), blocking=False)
                 host_maps = maps.get(out=slot.pinned("maps", maps.shape), blocking=False)
             slot.pending = target, Spectra(host_values, host_maps[0], host_maps[1], host_maps[3]), (batch, values, maps)
     finally:
