@@ -95,7 +95,8 @@ def main() -> None:
                         kernel = {side: timed(workers[side], few, "") for side in sides}
                         ratios["the kernel"].append(kernel[1] / kernel[0])
         print(f"| What | Now, against {arguments.commit} | |\n|---|---|---|")
-        bench.show("Largest difference in absorbance", float(np.abs(now - then).max()), "")
+        for name, share in (("Largest", 100), ("Median", 50)):
+            bench.show(f"{name} difference in absorbance", float(np.percentile(np.abs(now - then), share)), "")
         for what, found in ratios.items():
             for kind, values in zip(("User time", "Wall time"), np.transpose(found), strict=True):
                 bench.show(f"{kind}, {what}", statistics.median(values), "x")

@@ -162,10 +162,12 @@ def test_a_lost_shard_and_a_late_tile_are_converted_alone(mosaic, tmp_path):
     assert contents(store) == expected and before.items() < shards(store).items()
 
 
-def test_a_faulty_tile_that_was_copied_again_is_converted(mosaic, tmp_path):
+@pytest.mark.parametrize("fault", ["zeros", "duplicate"])
+def test_a_faulty_tile_that_was_copied_again_is_converted(mosaic, tmp_path, fault):
     expected, path = contents(hyperftir.convert(mosaic, tmp_path / "whole.zarr")), tile_file(mosaic, 1, 0)
     good, command = path.read_bytes(), ("convert", mosaic.parent, "-o", tmp_path / "out")
-    path.write_bytes(good[:20480] + bytes(4096) + good[24576:])
+    other = tile_file(mosaic, 0, 0).read_bytes()
+    path.write_bytes(good[:20480] + bytes(4096) + good[24576:] if fault == "zeros" else other)
     assert "not to be trusted" in cli(*command).stdout and "finished before" in cli(*command).stdout
     path.write_bytes(good)
     assert "5 tile(s) done before" in cli(*command).stdout and contents(tmp_path / "out/tissue.zarr") == expected

@@ -11,7 +11,7 @@ from hyperftir._errors import HyperftirError, listing
 from hyperftir._jobs.job import Job, settings_of
 from hyperftir._jobs.records import Record
 from hyperftir._model.grid import Place, place_named, tile_name
-from hyperftir._model.labels import has_data
+from hyperftir._model.labels import Status, has_data
 from hyperftir._model.source import DamagedTileError, Fault, Source, Tile, fingerprint_of, name_of, telling_planes
 from hyperftir._store.inspection import Inspection, inspect_store
 from hyperftir._store.manifest import read_manifest
@@ -40,14 +40,24 @@ def tile_notes(
     notes = {}
     for place in sorted({*done, *job.source.tiles}):
         record = done.get(place, Record())
-        whole = {"file": _whole(job.source.tiles[place])} if place in faults and place in job.source.tiles else {}
+        whole = (
+            {"file": _whole(job.source.tiles[place], faults[place])}
+            if place in faults and place in job.source.tiles
+            else {}
+        )
         notes[tile_name(place)] = record.shard_bytes, record.digest, json.dumps({**record.findings, **whole})
     return notes
 
 
-def _whole(tile: Tile) -> str:
-    # One file for the whole mosaic is too much to read for each of its faulty tiles.
-    return "" if tile.path.suffix.lower() == ".dms" else file_checksum(tile.path)
+def _whole(tile: Tile, fault: Fault) -> str:
+    """Nothing where any few planes show a new copy, or where one file holds the whole mosaic."""
+    return "" if fault.status == Status.DUPLICATE or tile.path.suffix.lower() == ".dms" else file_checksum(tile.path)
+
+
+def _was_copied_again(tile: Tile, record: Record) -> bool:
+    if checksum := record.findings.get("file"):
+        return bool(checksum != file_checksum(tile.path))
+    return "file" in record.findings and "source" in record.findings and not _is_same(tile, record)
 
 
 def _records(store: Path) -> dict[Place, Record]:
@@ -142,12 +152,7 @@ def examine(job: Job, store: Path, *, every_byte: bool, was_being_mended: bool) 
         )
     existing = Existing(found, reasons=found.damage + ["it was being mended"] * bool(found.edited))
     if found.manifest:
-        better = {
-            place
-            for place, tile in source.tiles.items()
-            if place not in records
-            or ("file" in records[place].findings and records[place].findings["file"] != _whole(tile))
-        }
+        better = {p for p, tile in source.tiles.items() if p not in records or _was_copied_again(tile, records[p])}
         redone = {*found.tiles, *found.edited, *better}
         existing.kept = {
             place: record for place, record in records.items() if place not in redone and record.shard_bytes
@@ -156,7 +161,9 @@ def examine(job: Job, store: Path, *, every_byte: bool, was_being_mended: bool) 
     else:
         status = None if found.files else Store(store).tile_status
         had = {place for place in source.grid.places if status is None or has_data(status[place])}
-        better = {place for place in source.tiles if status is not None and status[place] in (1, 2)}
+        better = {
+            place for place in source.tiles if status is not None and status[place] in (Status.MISSING, Status.CUT)
+        }
     existing.reasons += [f"{name_of(source.tiles[place], place)} has arrived" for place in sorted(better)]
     if (
         existing.reasons
