@@ -1,4 +1,4 @@
-"""The store's format. tests/data/format-1 was written by the first release, and must never be regenerated."""
+"""The store's format. Each tests/data/format-N was written by its release, and must never be regenerated."""
 
 import json
 import shutil
@@ -55,3 +55,14 @@ def test_a_newer_format_is_refused(clean_store, tmp_path):
     path.write_text(json.dumps(metadata), encoding="utf-8")
     result = cli("info", path.parent)
     assert result.exit_code == 1 and "Upgrade hyperftir" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
+def test_format_2_keeps_opening(tmp_path):
+    frozen = FROZEN.with_name("format-2")
+    assert [hyperftir.verify(store).unchecked for store in frozen.iterdir()] == [""] * 3
+    stored = xr.open_zarr(frozen / "spectra.zarr")
+    xr.testing.assert_identical(hyperftir.open_spectra(frozen / "spectra.zarr"), stored)
+    assert stored.tile_status.values.tolist() == [[0, 1, 6]] and (stored.pixel_flags[:, 8:] == 8).all()
+    again = hyperftir.convert(frozen / "tissue.zarr", tmp_path / "again.zarr")
+    np.testing.assert_allclose(cube(again)[..., :8], stored.absorbance[..., :8], rtol=0, atol=1e-5)
