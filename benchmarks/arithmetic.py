@@ -14,7 +14,7 @@ from harness import RANGE, Bench, best_time, python
 
 from hyperftir._backends.blocks import Spectra
 from hyperftir._backends.selection import runner
-from hyperftir._jobs.job import conversion_job
+from hyperftir._jobs.planning import conversion_job
 from hyperftir._planner.reference import make_reference
 from hyperftir._recipe.options import Options
 from hyperftir._recipe.plan import plan_for

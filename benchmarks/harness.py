@@ -65,7 +65,8 @@ class Bench:
     def mosaic(self, across: int, down: int, side: int = 128, points: int = 2056) -> Path:
         source, folder = self.folder / f"{side}-{points}", self.folder / f"{side}-{points}-{across}x{down}"
         if not source.exists():
-            Mosaic(tiles=(4 if points == 2056 else 2, 1), tile_size=side, points=points, drift=0.2).write(source)
+            tiles = 4 if points == 2056 else 2, 1
+            Mosaic(tiles=tiles, tile_size=side, points=points, drift=0.2, gas=0.1, particles=1).write(source)
         if not folder.exists():
             folder.mkdir()
             tiles = sorted(source.glob("*.drd"))

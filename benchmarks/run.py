@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import arithmetic
+import cleaning
 import days_work
 import gpu
 import large
@@ -22,7 +23,7 @@ from harness import Bench
 
 from hyperftir._backends.cpu.simd import describe_vectors
 
-PARTS = ("speed", "start-up", "many-tiles", "export", "cluster", "day")
+PARTS = ("speed", "start-up", "many-tiles", "export", "cluster", "day", "cleaning")
 
 
 def main() -> None:
@@ -43,7 +44,14 @@ def main() -> None:
             gpu.measure(bench, orange)
         for part, measure in zip(
             PARTS[1:],
-            (whole_job.start_up, large.many_tiles, large.exporting, scheduling.measure, days_work.measure),
+            (
+                whole_job.start_up,
+                large.many_tiles,
+                large.exporting,
+                scheduling.measure,
+                days_work.measure,
+                cleaning.measure,
+            ),
             strict=True,
         ):
             if part in arguments.only:

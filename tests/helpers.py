@@ -102,13 +102,19 @@ def vendor_files(header, suffix):
     """Replace a simulated mosaic's interferograms by random spectra in .dmd or .dms files, and return those."""
     taken = read_header(header).acquisition
     values = np.random.default_rng(0).random((taken.vendor_bands, *taken.image_shape), np.float32)
+    write_spectra(header, suffix, values)
+    for place in taken.grid.places:
+        tile_file(header, *place[::-1]).unlink()
+    return values
+
+
+def write_spectra(header, suffix, values):
+    """As the vendor's .dmd, .dms or .dat."""
+    taken = read_header(header).acquisition
     tiles = {tile_file(header, *place[::-1]): values[:, *taken.grid.region(place)] for place in taken.grid.places}
     geometry = Geometry(taken.points, taken.zpd_index, taken.tile_width, taken.binning, taken.grid.shape, (0, 0))
     for path, tile in (tiles if suffix == ".dmd" else {header: values}).items():
         write_tile(path.with_suffix(suffix), tile, geometry)
-    for path in tiles:
-        path.unlink()
-    return values
 
 
 def shards(store):

@@ -16,7 +16,18 @@ from hyperftir.simulate import Mosaic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_version", "_errors", "_arrays", "_progress", "_system", "_model", "_agilent", "_store", "_text", "_recipe"]
-LAYERS += ["_backends", "_checks", "_cube", "_sources", "_planner", "_steps", "_xarray", "_export", "_report"]
+LAYERS += [
+    "_backends",
+    "_checks",
+    "_cleaning",
+    "_cube",
+    "_sources",
+    "_planner",
+    "_steps",
+    "_xarray",
+    "_export",
+    "_report",
+]
 LAYERS += ["_clusters", "_jobs", "radiometry", "simulate", "_cli", "__main__", "__init__"]
 
 
@@ -43,7 +54,9 @@ def test_examples_run(page, real, tmp_path, monkeypatch):
             assert program == "hyperftir" and result.exit_code == 0, f"{line}\n{result.stderr}"
 
 
-@pytest.mark.parametrize("module", ["_xarray.to_spectra", "radiometry._scene", "simulate._interferogram"])
+@pytest.mark.parametrize(
+    "module", ["_xarray.to_spectra", "_xarray.cleaning", "radiometry._scene", "simulate._interferogram"]
+)
 def test_docstring_examples_run(module):
     failed, tried = doctest.testmod(importlib.import_module(f"hyperftir.{module}"))
     assert tried and not failed

@@ -1,6 +1,7 @@
 """Choosing a backend, and running a plan on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -43,10 +44,14 @@ def is_fused(plan: Plan) -> bool:
     return plan.phase != "forman"
 
 
-def choose(wanted: str, plan: Plan) -> str:
-    """The backend that will really run `plan`."""
+def _check_available(wanted: str) -> None:
     if wanted != "auto" and (cause := why_unavailable(wanted)):
         raise HyperftirError(f"The {wanted} backend does not work here: {cause}. {_REMEDIES[wanted]}")
+
+
+def choose(wanted: str, plan: Plan) -> str:
+    """The backend that will really run `plan`."""
+    _check_available(wanted)
     if not is_fused(plan):
         if wanted in ("cuda", "cpu"):
             log.warning(
@@ -83,3 +88,19 @@ def transform(
     if out.zpd.size:
         runner(backend)(plan, block, reference, out)
     return out
+
+
+def cleans_on_a_gpu(wanted: str) -> bool:
+    _check_available(wanted)
+    return wanted in ("auto", "cuda") and why_unavailable("cuda") is None
+
+
+@contextmanager
+def on_a_gpu(values: Array) -> Iterator[Array]:
+    """A copy on the least busy device, which is current meanwhile."""
+    import cupy
+
+    from hyperftir._backends.cuda.devices import borrowed
+
+    with borrowed():
+        yield cupy.asarray(values, blocking=True)

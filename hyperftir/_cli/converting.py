@@ -73,6 +73,23 @@ def convert(
     vendor_spectra: Annotated[
         bool, o.option("--vendor-spectra", help="Take the vendor's own spectra, even where there are interferograms.")
     ] = False,
+    remove_gases: Annotated[
+        bool,
+        o.option("--remove-gases", help="Subtract each tile's water vapour and CO2, as the background shows them."),
+    ] = False,
+    gas_reference: Annotated[
+        Path | None, o.option(metavar="FILE", help="For that: another background, or the absorbance of air as text.")
+    ] = None,
+    bin: Annotated[int | None, o.option("--bin", metavar="N", help="Take the means of N x N pixels.")] = None,
+    denoise: Annotated[
+        bool, o.option("--denoise", help="Rebuild the spectra from principal components, keeping rare pixels.")
+    ] = False,
+    components: Annotated[
+        int | None, o.option(metavar="N", help="With --denoise: so many. Default: found from the data.")
+    ] = None,
+    compact: Annotated[
+        bool, o.option("--compact", help="With --denoise: store only the scores and the loadings.")
+    ] = False,
     backend: o.Backend = "auto",
     strict: o.Strict = False,
     overwrite: o.Overwrite = False,

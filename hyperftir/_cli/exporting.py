@@ -28,6 +28,13 @@ def export(
         list[str] | None,
         o.option(metavar="X,Y", help="For .csv: this pixel in place of the mean. May be repeated."),
     ] = None,
+    band: Annotated[
+        list[str] | None,
+        o.option(
+            metavar="SPEC",
+            help="Just this map: a height 1655, an area 1600:1700, or a ratio 1720:1760/1600:1700. May be repeated.",
+        ),
+    ] = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a store in a format that other tools read, chosen by OUT's extension."""
@@ -35,7 +42,13 @@ def export(
     from hyperftir._export import formats
 
     written = formats.export(
-        store, output, wavenumber_range=wavenumber_range, region=region, pixels=pixels, overwrite=overwrite
+        store,
+        output,
+        wavenumber_range=wavenumber_range,
+        region=region,
+        pixels=pixels,
+        bands=band or (),
+        overwrite=overwrite,
     )
     say(f"Wrote {written}")
 

@@ -25,6 +25,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     converting.convert: (
         "convert sample.dmt -o sample.zarr",
         "convert slides -o cubes --preset precise --range 900 1800",
+        "convert slide.dmt -o slide.zarr --preset precise --remove-gases --denoise --compact",
         "convert sample.zarr -o fingerprint.zarr --range 900 1800",
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
@@ -32,6 +33,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr"),
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
+        "export sample.zarr maps.ome.tif --band 1600:1700 --band 1720:1760/1600:1700",
         "export sample.zarr spots.csv --pixel 10,20",
     ),
     exporting.report: ("report sample.zarr",),

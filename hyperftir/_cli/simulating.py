@@ -1,12 +1,13 @@
 """The commands that make their own data: simulate and demo."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from hyperftir._cli import options as o
 from hyperftir._cli.console import note, say
+from hyperftir._errors import byte_size
 from hyperftir._system.paths import absolute
 
 
@@ -17,6 +18,9 @@ def simulate(
     points: Annotated[int, typer.Option(metavar="N", help="Points in each interferogram.")] = 2056,
     noise: Annotated[float, typer.Option(help="Noise, as a fraction of the centreburst.")] = 1e-4,
     drift: Annotated[float, typer.Option(help="The ZPD's drift between tiles, in samples each way.")] = 0.5,
+    gas: Annotated[float, typer.Option(help="Water vapour and CO2 in the background, as peak absorbance.")] = 0.0,
+    gas_drift: Annotated[float, typer.Option(help="How much more and less of them the tiles have, as a share.")] = 0.3,
+    particles: Annotated[int, typer.Option(metavar="N", help="Specks of a plastic, of 2 x 2 pixels.")] = 0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     name: Annotated[str, typer.Option(help="The files' name.")] = "tissue",
     fault: Annotated[
@@ -29,16 +33,15 @@ def simulate(
     """Write an Agilent mosaic of a tissue-like scene, and its background."""
     from hyperftir.simulate import Mosaic
 
-    mosaic = Mosaic(
-        tiles=tiles, tile_size=tile_size, points=points, noise=noise, drift=drift, seed=seed, faults=tuple(fault or ())
-    )
+    scene: dict[str, Any] = {"gas": gas, "gas_drift": gas_drift, "particles": particles, "faults": tuple(fault or ())}
+    mosaic = Mosaic(tiles=tiles, tile_size=tile_size, points=points, noise=noise, drift=drift, seed=seed, **scene)
     say(f"Wrote {mosaic.write(folder, name=name)}")
 
 
 def demo(
     folder: Annotated[Path, o.argument("[DIR]", "Default: hyperftir-demo.")] = Path("hyperftir-demo"),
 ) -> None:
-    """Simulate a mosaic, convert it, and write its report."""
+    """Simulate a mosaic, convert it as it is and cleaned, and write both reports."""
     from hyperftir._jobs.api import convert
     from hyperftir.simulate import Mosaic
 
@@ -46,10 +49,14 @@ def demo(
     header = folder / "demo.dmt"
     if not header.exists():
         note(f"Simulating a mosaic of 4 x 3 tiles in {folder}")
-        Mosaic(tiles=(4, 3), tile_size=64, points=1041, wavenumber_range=(900, 3800), noise=5e-5).write(
-            folder, name="demo"
+        scene = Mosaic(
+            tiles=(4, 3), tile_size=64, points=1041, wavenumber_range=(900, 3800), noise=5e-4, gas=0.2, particles=3
         )
-    store = convert(header, folder / "demo.zarr", preset="precise", overwrite=True, report=True)
-    say(f"Wrote {store}")
-    say(f"Wrote {store.with_suffix('.html')}")
-    say("Open the page in a web browser. For your own data: hyperftir convert sample.dmt -o sample.zarr")
+        scene.write(folder, name="demo")
+    how: dict[str, Any] = {"preset": "precise", "overwrite": True, "report": True}
+    before = convert(header, folder / "demo.zarr", **how)
+    after = convert(header, folder / "demo-clean.zarr", remove_gases=True, denoise=True, compact=True, **how)
+    for store, what in ((before, "as measured"), (after, "with --remove-gases --denoise --compact")):
+        size = byte_size(sum(path.stat().st_size for path in store.rglob("*") if path.is_file()))
+        say(f"Wrote {store} ({size}) and {store.with_suffix('.html')}: {what}")
+    say("Open both pages in a web browser. For your own data: hyperftir convert sample.dmt -o sample.zarr")

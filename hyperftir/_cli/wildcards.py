@@ -8,7 +8,7 @@ from typing import Any
 from hyperftir._errors import UsageError, listing
 
 # The commands' arguments that are read, and never written
-_INPUTS = ("inputs", "stores", "source", "store", "background")
+_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference")
 
 
 def _matches(path: Path) -> list[Path]:

@@ -18,7 +18,7 @@ from hyperftir._system.allowance import allowed_cores, memory_limit
 T = TypeVar("T")
 OnDone = Callable[[Place, Any], None]
 # So many threads outrun most disks, and with ordinary tiles they stay within 2 GiB.
-_MOST_WORKERS = 8
+_MOST_WORKERS, _MOST_CLEANERS = 8, 4
 # Python, NumPy, Numba and Zarr
 _LIBRARY_BYTES = 300 * 2**20
 
@@ -26,6 +26,11 @@ _LIBRARY_BYTES = 300 * 2**20
 class Task(Protocol):
     @property
     def waits_for_the_disk(self) -> bool: ...
+
+    @property
+    def holds_spectra(self) -> bool:
+        """Whether it keeps a whole tile of them beside the source's."""
+        ...
 
     def __call__(self, place: Place, tile: Tile, turn: AbstractContextManager[object] | None = None) -> Any: ...
 
@@ -47,7 +52,7 @@ class Executor(Workers, Protocol):
         ...
 
 
-def default_workers(tile_shape: tuple[int, ...]) -> int:
+def default_workers(tile_shape: tuple[int, ...], *, holds_spectra: bool = False) -> int:
     import psutil
 
     # A worker holds a tile and two strips. Half of the free memory is left to the page cache and the user.
@@ -55,7 +60,8 @@ def default_workers(tile_shape: tuple[int, ...]) -> int:
     room = int(psutil.virtual_memory().available) // 2
     if limit := memory_limit():
         room = min(room, limit - _LIBRARY_BYTES - 3 * tile)  # the background takes about three tiles
-    return max(1, min(allowed_cores(), room // (3 * tile // 2), _MOST_WORKERS))
+    each = 3 * tile // 2 + tile * holds_spectra
+    return max(1, min(allowed_cores(), room // each, _MOST_CLEANERS if holds_spectra else _MOST_WORKERS))
 
 
 @dataclass(frozen=True)
@@ -79,9 +85,12 @@ class Threads:
 
         # Dask starts with the key that sorts last, and a hard disk is quickest in the order of the scan.
         places = {f"tile-{len(tiles) - number:06d}": place for number, place in enumerate(tiles)}
-        workers = self.workers or default_workers(next(iter(tiles.values())).shape)
+        workers = self.workers or default_workers(next(iter(tiles.values())).shape, holds_spectra=task.holds_spectra)
         # A spare thread takes over while another only waits for the disk.
-        turn, spare = threading.Semaphore(workers), task.waits_for_the_disk and workers < _MOST_WORKERS
+        turn, spare = (
+            threading.Semaphore(workers),
+            task.waits_for_the_disk and workers < _MOST_WORKERS and not task.holds_spectra,
+        )
         graph = {key: (partial(task, place, tiles[place], turn),) for key, place in places.items()}
 
         def finished(key: str, record: Any, *_: object) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
-from hyperftir._model.labels import CUBES
+from hyperftir._model.labels import CUBES, CURVES
 
 DIMS = ("wavenumber", "y", "x")
 _PER_CENTIMETRE = ("cm-1", "cm^-1", "cm**-1", "cm⁻¹", "1/cm", "cm^{-1}", "")
@@ -17,6 +17,7 @@ _MICROMETRES = {"": 1.0, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer", "micrometre"), 1.0)
 # Names that our formats use for something else
 _TAKEN = (*DIMS, "map_x", "map_y", "interferogram", "tile_status")
+_BESIDE_A_CUBE = (*CURVES, "loadings")
 
 
 class Axis(NamedTuple):
@@ -32,8 +33,12 @@ class Axis(NamedTuple):
 
 def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
     """The variable with the most of (wavenumber, y, x), and of several such the one that we would have named."""
-    ranks = {key: sum(dim in array.dims for dim in DIMS) for key, array in dataset.data_vars.items()}
-    along = [key for key, array in dataset.data_vars.items() if "wavenumber" in array.dims] or list(ranks)
+    ranks = {
+        key: sum(dim in array.dims for dim in DIMS)
+        for key, array in dataset.data_vars.items()
+        if key not in _BESIDE_A_CUBE
+    }
+    along = [key for key in ranks if "wavenumber" in dataset.variables[key].dims] or list(ranks)
     candidates = [key for key in along if ranks[key] == max(ranks[key] for key in along)]
     chosen = [key for key in candidates if key in CUBES] or candidates
     if len(chosen) != 1:

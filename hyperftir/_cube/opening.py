@@ -2,19 +2,16 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
-from hyperftir._arrays import Array
 from hyperftir._cube.chunking import EvenlyChunked
+from hyperftir._cube.compact import with_spectra
+from hyperftir._cube.lazy import lazy_variable
 from hyperftir._errors import HyperftirError
 from hyperftir._model.labels import INTERFEROGRAMS, inherited_attrs
 from hyperftir._store.metadata import check_format, is_original, is_zarr, store_content
-from hyperftir._store.reading import Store, StoredCube
+from hyperftir._store.reading import Store
 from hyperftir._system.paths import PathLike, absolute, stamp
 
 _USUAL_TILE = 128
@@ -24,7 +21,7 @@ def open_spectra(path: PathLike) -> xr.Dataset:
     """Open a store of spectra lazily, with one tile, and all of its bands, in each Dask chunk.
 
     Unlike the result of `xarray.open_zarr`, it can be sliced and saved again with ``to_zarr``, and a damaged
-    tile is an error and not NaN.
+    tile is an error and not NaN. A compact store gets its spectra, which are rebuilt as they are read.
 
     Parameters
     ----------
@@ -72,13 +69,14 @@ def open_unchunked(path: Path) -> xr.Dataset:
         chunks = dict(zip(stored.dims, (cube.layout.planes, *cube.grid.tile_shape), strict=True))
         attrs = inherited_attrs(cube.variable, dataset.attrs) | stored.attrs
         encoding = {"preferred_chunks": chunks, "shards": cube.layout.shard}
-        dataset[cube.variable] = xr.Variable(stored.dims, indexing.LazilyIndexedArray(_Shards(cube)), attrs, encoding)
-    return dataset
+        # Our own reader is quicker than Zarr's, and names a damaged tile.
+        dataset[cube.variable] = lazy_variable(stored.sizes, cube.layout.dtype, cube.read, attrs, encoding)
+    return with_spectra(dataset)
 
 
 def tile_shape(dataset: xr.Dataset) -> tuple[int, int]:
     """A store's shards, or else as many of its chunks as make about the usual tile."""
-    cubes = [array for array in dataset.data_vars.values() if "wavenumber" in array.dims]
+    cubes = sorted((array for array in dataset.values() if "wavenumber" in array.dims), key=lambda array: -array.ndim)
     encoding = cubes[0].encoding if cubes else {}
 
     def side(dim: str) -> int:
@@ -89,21 +87,3 @@ def tile_shape(dataset: xr.Dataset) -> tuple[int, int]:
         return max(1, min(wanted, dataset.sizes.get(dim, 1)))
 
     return side("y"), side("x")
-
-
-class _Shards(BackendArray):
-    """Reads through our own reader, which is quicker than Zarr's and names a damaged tile."""
-
-    def __init__(self, cube: StoredCube) -> None:
-        self.cube, self.shape, self.dtype = cube, cube.shape, np.dtype(cube.layout.dtype)
-
-    def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> Array:
-        wanted = [range(size)[index] for size, index in zip(self.shape, key, strict=True)]
-        bounds = [
-            slice(at, at + 1) if isinstance(at, int) else slice(at.start, max(at.start, at.stop)) for at in wanted
-        ]
-        steps = tuple(0 if isinstance(at, int) else slice(None, None, at.step) for at in wanted)
-        return np.asarray(self.cube.read(*bounds)[steps])

@@ -16,10 +16,11 @@ import xarray as xr
 
 from hyperftir._arrays import Array, even_step, on_host
 from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, plain_name
+from hyperftir._cube.compact import with_spectra
 from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
-from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
+from hyperftir._model.labels import ATTRS, CURVES, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
 from hyperftir._progress import progress_of
@@ -43,7 +44,7 @@ def open_cube(given: CubeLike) -> "Cube":
         key = given.name if given.name not in (None, *given.coords, *given.dims) else "spectrum"
         dataset = given.to_dataset(name=key).assign_attrs(own)
     elif isinstance(given, xr.Dataset):
-        dataset = given
+        dataset = with_spectra(given)
     elif isinstance(given, str) or hasattr(given, "__fspath__"):
         path = absolute(given)
         dataset = open_unchunked(path)
@@ -56,12 +57,16 @@ def open_cube(given: CubeLike) -> "Cube":
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """Seen as (wavenumber, y, x) with each ascending, whatever the dataset's own order. `path` is its store."""
+    """Seen as (wavenumber, y, x) with each ascending, whatever the dataset's own order. `path` is its store.
+
+    Band maps have the names of their `channels` in place of wavenumbers.
+    """
 
     dataset: xr.Dataset
     key: Hashable
     path: Path | None
     axes: tuple[Axis, ...]
+    channels: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -102,7 +107,12 @@ class Cube:
         own |= {dim: {"long_name": dim} for dim, axis in zip(DIMS, self.axes, strict=True) if not axis.physical}
         own = {name: found or ATTRS.get(name, {}) for name, found in own.items()}
         dtype = "complex64" if self.dtype.kind == "c" else "float32"
-        return Labels(self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own)
+        curves = {
+            name: self._read(name, (slice(None), slice(0, 1), slice(0, 1))).ravel()
+            for name in CURVES
+            if name in self.dataset.variables and set(self.dataset.variables[name].dims) <= {"wavenumber"}
+        }
+        return Labels(self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own, curves)
 
     @cached_property
     def acquisition(self) -> Acquisition | None:
@@ -134,6 +144,21 @@ class Cube:
         )
         inside = min(rows[0], columns[0]) >= 0 and rows[-1] < grid.shape[0] and columns[-1] < grid.shape[1]
         return (rows, columns) if inside else None
+
+    def tile_spans(self, tile_shape: tuple[int, int] | None = None) -> tuple[list[slice], list[slice]]:
+        """The rows and the columns of each tile: of this shape, or the instrument's, or else the usual ones."""
+        sides = tile_shape or (_CHUNK["y"], _CHUNK["x"])
+        numbers = None if tile_shape else self.tile_numbers
+        rows, columns = (
+            [slice(*pair) for pair in pairwise(_edges(along))]
+            for along in numbers or (np.arange(size) // side for size, side in zip(self.shape[1:], sides, strict=True))
+        )
+        return rows, columns
+
+    def unflagged(self, rows: slice, columns: slice) -> Array:
+        if "pixel_flags" in self.maps:
+            return np.asarray(self.maps["pixel_flags"].read(rows, columns) == 0)
+        return np.ones((len(self.y[rows]), len(self.x[columns])), bool)
 
     @cached_property
     def tile_status(self) -> Array | None:
@@ -207,7 +232,7 @@ class Cube:
 
     def _read(self, key: Hashable, index: Index) -> Array:
         variable = self.dataset.variables[key]
-        wanted = {dim: _indexer(axis.positions[span]) for dim, axis, span in zip(DIMS, self.axes, index, strict=True)}
+        wanted = {dim: indexer(axis.positions[span]) for dim, axis, span in zip(DIMS, self.axes, index, strict=True)}
         part = variable.isel({dim: wanted.get(str(dim), 0) for dim in variable.dims})
         with self._naming_damage():
             values = on_host(part.compute().data)
@@ -260,7 +285,11 @@ class Cube:
             numbers = np.searchsorted(np.cumsum(variable.chunksizes[dim]), axis.positions, "right")
         else:
             numbers = axis.positions // variable.encoding.get("preferred_chunks", {}).get(dim, _CHUNK[dim])
-        return [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+        return _edges(numbers)
+
+
+def _edges(numbers: Array) -> list[int]:
+    return [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
 
 
 def _merged(edges: list[int], most: int) -> list[int]:
@@ -272,7 +301,7 @@ def _merged(edges: list[int], most: int) -> list[int]:
     return [*kept, edges[-1]]
 
 
-def _indexer(positions: Array) -> slice | Array:
+def indexer(positions: Array) -> slice | Array:
     """A slice wherever one will do, since it neither copies nor grows a Dask graph."""
     first, last = int(positions[0]), int(positions[-1])
     step = 1 if last >= first else -1

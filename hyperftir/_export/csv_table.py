@@ -1,8 +1,11 @@
-"""CSV: the mean spectrum, or chosen pixels. No cell holds text from the measurement."""
+"""CSV: the mean spectrum, chosen pixels, or band maps. No cell holds text from the measurement."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from hyperftir._arrays import spans
 from hyperftir._cube.reader import Cube
 from hyperftir._cube.statistics import BandStatistics, moments
 from hyperftir._text.writing import write_columns
@@ -20,3 +23,16 @@ def write_pixels(cube: Cube, pixels: Sequence[tuple[int, int]], path: Path) -> N
     everything = (slice(None),) * 3
     columns = {f"x{x}_y{y}": cube.cut(region=(x, y, 1, 1))[everything].ravel() for x, y in pixels}
     write_columns(path, {"wavenumber": cube.wavenumbers, **columns})
+
+
+def write_maps(cube: Cube, pixels: Sequence[tuple[int, int]], path: Path) -> None:
+    """A row for each of these pixels, or for every one, with its centre."""
+    regions = [(x, y, 1, 1) for x, y in pixels]
+    regions = regions or [
+        (0, rows.start, cube.shape[2], rows.stop - rows.start) for rows in spans(0, cube.shape[1], 128)
+    ]
+    with path.open("w", encoding="ascii") as file:
+        print("x", "y", *cube.channels, sep=",", file=file)
+        for part in (cube.cut(region=region) for region in regions):
+            table = np.stack([*np.meshgrid(part.x, part.y), *part[:, :, :]])
+            np.savetxt(file, table.reshape(len(table), -1).T, "%.9g", ",")

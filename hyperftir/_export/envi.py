@@ -23,6 +23,11 @@ def _placement(cube: Cube) -> dict[str, object]:
     }
 
 
+def _bands(cube: Cube) -> dict[str, object]:
+    listed = "{\n " + ",\n ".join(cube.channels or (f"{wavenumber:.6f}" for wavenumber in cube.wavenumbers)) + "}"
+    return {"band names": listed} if cube.channels else {"wavelength units": "Wavenumber", "wavelength": listed}
+
+
 def write(cube: Cube, path: Path, data: Path) -> None:
     bands, height, width = cube.shape
     fields = {
@@ -36,8 +41,7 @@ def write(cube: Cube, path: Path, data: Path) -> None:
         "interleave": "bsq",
         "byte order": 0,
         **_placement(cube),
-        "wavelength units": "Wavenumber",
-        "wavelength": "{\n" + ",\n".join(f" {wavenumber:.6f}" for wavenumber in cube.wavenumbers) + "}",
+        **_bands(cube),
     }
     path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
     with data.open("wb") as file:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from hyperftir._cleaning.band_maps import Band
 from hyperftir._cube.reader import Cube, CubeLike, Region, open_cube
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._export import csv_table, envi
+from hyperftir._export.channels import band_channels
 from hyperftir._export.targets import check_target, describes, is_our_export
 from hyperftir._system.atomic import publishing, writing
 from hyperftir._system.paths import PathLike, absolute, followed
@@ -31,6 +33,7 @@ def export(
     wavenumber_range: tuple[float, float] | None = None,
     region: Region | None = None,
     pixels: Sequence[tuple[int, int]] = (),
+    bands: Sequence[Band] | str = (),
     overwrite: bool = False,
 ) -> Path:
     """Write a cube in another format, and return the output's path.
@@ -48,6 +51,8 @@ def export(
         (x, y, width, height) in pixels, counted from 0 at the top left.
     pixels
         For .csv, (x, y) of the pixels to write in place of the mean spectrum.
+    bands
+        Write just these maps, as named channels. Each is a band as `band_map` takes it, such as "1600:1700".
     overwrite
         Replace an earlier export. Any other file is never replaced.
     """
@@ -58,6 +63,8 @@ def export(
     if len(pixels) and (extension != ".csv" or region is not None):
         raise UsageError("--pixel is for .csv, and does not go with --region.")
     cube = real_cube(store).cut(wavenumber_range, region)
+    if len(bands):
+        cube = band_channels(cube, [bands] if isinstance(bands, str) else bands)
     targets = [followed(path) for path in (output, *([envi.data_path(output)] if extension == ".hdr" else []))]
     with writing(output):
         is_ours = is_our_export(targets[0], extension)
@@ -68,6 +75,8 @@ def export(
         with publishing(*targets) as (temporary, *others):
             if extension == ".hdr":
                 envi.write(cube, temporary, others[0])
+            elif extension == ".csv" and cube.channels:
+                csv_table.write_maps(cube, pixels, temporary)
             elif len(pixels):
                 csv_table.write_pixels(cube, pixels, temporary)
             elif extension == ".csv":

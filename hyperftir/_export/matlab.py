@@ -19,8 +19,8 @@ from hyperftir._export.band_sequential import write_band_sequential
 
 MAX_ARRAY_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
-# MATLAB's class and the data's type, by the size of a value
-_FLOATS = {4: (7, 7), 8: (6, 9)}
+# MATLAB's class and the data's type, by the size of a value: characters, single and double
+_KINDS = {2: (4, 4), 4: (7, 7), 8: (6, 9)}
 
 
 def _element(kind: int, data: bytes) -> bytes:
@@ -30,12 +30,19 @@ def _element(kind: int, data: bytes) -> bytes:
 @contextmanager
 def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
     """Frame the values that the caller writes."""
-    (matlab_class, kind), size = _FLOATS[itemsize], math.prod(shape) * itemsize
+    (matlab_class, kind), size = _KINDS[itemsize], math.prod(shape) * itemsize
     head = _element(_UINT32, struct.pack("<II", matlab_class, 0)) + _element(_INT32, struct.pack("<ii", *shape))
     head += _element(_INT8, name.encode()) + struct.pack("<II", kind, size)
     file.write(struct.pack("<II", _MATRIX, len(head) + size + -size % 8) + head)
     yield
     file.write(bytes(-size % 8))
+
+
+def _write_names(file: BinaryIO, name: str, names: tuple[str, ...]) -> None:
+    """A matrix of characters, with a row for each."""
+    letters = np.array([list(each.ljust(max(map(len, names))).encode()) for each in names], "<u2")
+    with _matrix(file, name, (letters.shape[0], letters.shape[1]), 2):
+        file.write(letters.tobytes("F"))
 
 
 def write(cube: Cube, path: Path) -> None:
@@ -50,8 +57,11 @@ def write(cube: Cube, path: Path) -> None:
         file.write(b"MATLAB 5.0 MAT-file, written by hyperftir".ljust(116) + bytes(8) + b"\x00\x01IM")
         with _matrix(file, cube.variable, (pixels, bands), 4):
             write_band_sequential(cube, file)
-        with _matrix(file, "wavenumber", (1, bands), 8):
-            file.write(cube.wavenumbers.astype("<f8").data)
+        if cube.channels:
+            _write_names(file, "band", cube.channels)
+        else:
+            with _matrix(file, "wavenumber", (1, bands), 8):
+                file.write(cube.wavenumbers.astype("<f8").data)
         with _matrix(file, "map_x", (pixels, 1), 8):
             file.writelines(cube.x.astype("<f8").data for _ in cube.y)
         with _matrix(file, "map_y", (pixels, 1), 8):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 
 from hyperftir._arrays import patches
@@ -49,11 +50,15 @@ def write(cube: Cube, path: Path) -> None:
     dtype = "float64" if cube.dtype == np.float64 else "float32"
     with _Unfailing(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update({"hyperftir_version": __version__, **labels.attrs})
-        file.dimensions = {name: len(values) for name, values in labels.coords.items()}
-        for name, values in labels.coords.items():
-            file.create_variable(name, (name,), data=values).attrs.update(labels.attrs_of(name))
+        coords = {"band": np.array(cube.channels, object), "y": cube.y, "x": cube.x} if cube.channels else labels.coords
+        file.dimensions = {name: len(values) for name, values in coords.items()}
+        for name, values in coords.items():
+            kind = h5py.string_dtype() if name == "band" else values.dtype
+            file.create_variable(name, (name,), kind, data=values).attrs.update(labels.attrs_of(name))
+        for name, values in labels.curves.items():
+            file.create_variable(name, ("wavenumber",), data=values).attrs.update(labels.attrs_of(name))
         chunks = tuple(min(size, side) for size, side in zip(cube.shape, (32, 32, 128), strict=True))
-        variable = file.create_variable(cube.variable, tuple(labels.coords), dtype, chunks=chunks, fillvalue=np.nan)
+        variable = file.create_variable(cube.variable, tuple(coords), dtype, chunks=chunks, fillvalue=np.nan)
         variable.attrs.update(labels.attrs_of(cube.variable) | inherited_attrs(cube.variable, labels.attrs))
         for index, block in cube.blocks(dtype=dtype):
             variable[index] = block

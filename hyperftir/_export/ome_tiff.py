@@ -17,7 +17,7 @@ from hyperftir._export.tiled import TiledImage
 def write(cube: Cube, path: Path) -> None:
     shapes = pyramid.level_shapes(cube.shape)
     sides = [min(pyramid.TILE, max(16, next_power_of_two(min(shape[1:])))) for shape in shapes]
-    names = [f"{wavenumber:.3f} cm-1" for wavenumber in cube.wavenumbers]
+    names = list(cube.channels) or [f"{wavenumber:.3f} cm-1" for wavenumber in cube.wavenumbers]
     metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.variable, "Channel": {"Name": names}}
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):

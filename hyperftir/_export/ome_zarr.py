@@ -35,7 +35,7 @@ def write(cube: Cube, path: Path) -> None:
                 shards=shards.shard,
                 compressors=None,
                 fill_value=np.nan,
-                dimension_names=("wavenumber", "y", "x"),
+                dimension_names=("c" if cube.channels else "wavenumber", "y", "x"),
             )
             shards.lay_out()
             levels.append(TiledImage(shape, (shards.chunk[1], shards.chunk[2]), shards.locate))
@@ -43,8 +43,8 @@ def write(cube: Cube, path: Path) -> None:
 
 
 def _attributes(cube: Cube, levels: int) -> dict[str, Any]:
-    step = even_step(cube.wavenumbers) if cube.shape[0] > 1 else 1.0
-    if step is None:
+    step = None if cube.channels else even_step(cube.wavenumbers) if cube.shape[0] > 1 else 1.0
+    if step is None and not cube.channels:
         warn(
             f"{cube.name}: its bands are unevenly spaced, and an OME-Zarr axis is even. That axis counts the bands, "
             "and the attribute `wavenumbers` lists them. Every other format keeps them on the bands themselves."
@@ -61,10 +61,13 @@ def _attributes(cube: Cube, levels: int) -> dict[str, Any]:
         datasets.append({"path": str(number), "coordinateTransformations": transforms})
     # A type of its own: as "channel", a viewer would make one layer for each band.
     axes = [{"name": "wavenumber", "type": "spectral"} | ({"unit": "cm-1"} if step else {})]
+    axes = [{"name": "c", "type": "channel"}] if cube.channels else axes
     axes += [{"name": name, "type": "space"} | ({"unit": "micrometer"} if pitch else {}) for name in "yx"]
     image = {"name": cube.variable, "axes": axes, "datasets": datasets, "type": "mean"}
+    window = {"min": 0, "max": 1, "start": 0, "end": 1}
+    channels = [{"label": name, "color": "FFFFFF", "window": window} for name in cube.channels]
     return {
-        "ome": {"version": "0.5", "multiscales": [image]},
+        "ome": {"version": "0.5", "multiscales": [image]} | ({"omero": {"channels": channels}} if channels else {}),
         "hyperftir": dict(cube.labels.attrs),
         "wavenumbers": cube.wavenumbers.tolist(),
     }

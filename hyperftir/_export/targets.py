@@ -10,7 +10,7 @@ _HEAD = 2**16
 _MARKS = {
     ".hdr": rb"ENVI\r?\ndescription = \{\w+, from hyperftir\}",
     ".mat": rb"MATLAB 5\.0 MAT-file, written by hyperftir",
-    ".csv": rb"wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*"
+    ".csv": rb"x,y,(height|area) [-+.,/ \w]+\r?\n|wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*"
     rb"|real,imaginary|absorbance|transmittance|single_beam|phase)\r?\n",
     ".html": rb'(?s).{0,400}<meta name="generator" content="hyperftir">',
 }
@@ -42,7 +42,7 @@ def _is_our_netcdf(path: Path) -> bool:
     import h5py
 
     with path.open("rb") as stream, h5py.File(stream) as file:
-        return "hyperftir_version" in file.attrs and "_FillValue" not in file["wavenumber"].attrs
+        return "hyperftir_version" in file.attrs and "_FillValue" not in file["x"].attrs
 
 
 def _is_our_tiff(path: Path) -> bool:

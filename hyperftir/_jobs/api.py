@@ -45,6 +45,12 @@ def convert(
     laser_wavenumber: float | None = None,
     sampling: float | None = None,
     vendor_spectra: bool = False,
+    remove_gases: bool = False,
+    gas_reference: "PathLike | xr.Dataset | xr.DataArray | None" = None,
+    bin: int | None = None,
+    denoise: bool = False,
+    components: int | None = None,
+    compact: bool = False,
     dry_run: bool = False,
     report: bool = False,
     cluster: str | None = None,
@@ -83,6 +89,12 @@ def convert(
         For text: the laser's wavenumber in cm⁻¹, and the number of its zero crossings per sample.
     vendor_spectra
         Take the spectra that the vendor made, even where there are interferograms.
+    remove_gases, gas_reference
+        Subtract water vapour and CO₂ from each tile, as `remove_gases` does.
+    bin
+        Then take the means of so many pixels each way, as `bin_pixels` does.
+    denoise, components, compact
+        Then denoise, as `denoise` does. A compact store holds only scores and loadings.
     dry_run
         Check all that can be checked beforehand, and write nothing.
     report

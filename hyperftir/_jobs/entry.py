@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from hyperftir._clusters.executors import Executor
 from hyperftir._errors import HyperftirError, log
-from hyperftir._jobs.job import Job, conversion_job, ingestion_job
+from hyperftir._jobs.job import Job
 from hyperftir._jobs.partial import BusyError, Partial
+from hyperftir._jobs.planning import conversion_job, ingestion_job
 from hyperftir._jobs.request import Request
 from hyperftir._jobs.resuming import finished_tiles
 from hyperftir._jobs.running import Destination, look_at, run_job
@@ -59,7 +60,9 @@ class Entry:
             self.job = ingestion_job(interferogram_source(self.source))
         else:
             source = open_source(self.source, vendor_spectra=request.vendor_spectra)
-            self.job = conversion_job(source, request.options, request.background, strict=request.strict)
+            self.job = conversion_job(
+                source, request.options, request.background, request.cleaning, strict=request.strict
+            )
         self.source = self.job.source.path
         return self.job
 

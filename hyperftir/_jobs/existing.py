@@ -103,8 +103,9 @@ def refuse_another_recipe(attrs: Mapping[str, Any], store: Path, theirs: Mapping
     for key, value in (made_by | ours).items():
         if theirs.get(key) != value:
             raise HyperftirError(
-                f"{store}: exists already: finished before, but with another {key} ({theirs.get(key)}, "
-                f"and now {value}). Choose another output, or add --overwrite to replace it."
+                f"{store}: exists already: finished before, but with {'other' if key == 'steps' else 'another'} {key} "
+                f"({theirs.get(key, 'none')}, and now {'none' if value is None else value}). "
+                "Choose another output, or add --overwrite to replace it."
             )
 
 

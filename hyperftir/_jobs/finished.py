@@ -10,6 +10,7 @@ from hyperftir._errors import HyperftirError, log
 from hyperftir._jobs.entry import FINISHED, Entry
 from hyperftir._jobs.existing import is_another_measurement, refuse_another_background, refuse_another_recipe
 from hyperftir._jobs.request import Request
+from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.labels import SPECTRA, labels_of
 from hyperftir._model.source import Source, report_faults
 from hyperftir._planner.background import open_background
@@ -68,7 +69,7 @@ def vouch_for(entry: Entry, request: Request) -> bool:
     zpd, other = (float(at if isinstance(at, int | float) else acquisition.zpd_index) for at in zpds)
     sampling = sampling_of(acquisition)._replace(zpd=zpd)
     recipe = resolve(options, sampling, source=str(entry.source), acquisition=acquisition, background_zpd=other)
-    refuse_another_recipe({**labels.attrs, **recipe.attrs()}, store, theirs)
+    refuse_another_recipe({**labels.attrs, **recipe.attrs(), **_cleaning_attrs(request, acquisition)}, store, theirs)
     found = inspect_store(store, every_byte=True)
     if request.background is not None and theirs.get("background"):
         no_tiles = Source(entry.source, labels, acquisition.grid, {}, {})
@@ -80,6 +81,13 @@ def vouch_for(entry: Entry, request: Request) -> bool:
         report_faults(store, Store(store).tiles_and_faults()[1].values(), strict=True)
     entry.output, entry.job, entry.result, entry.note = store, None, "skipped", FINISHED
     return True
+
+
+def _cleaning_attrs(request: Request, acquisition: Acquisition) -> dict[str, Any]:
+    from hyperftir._planner.gas_reference import open_gas_reference
+
+    given = request.cleaning.gas_reference
+    return request.cleaning.attrs("" if given is None else open_gas_reference(given, acquisition).fingerprint())
 
 
 def _has_its_background(source: Source) -> bool:

@@ -24,7 +24,7 @@ def describe(job: Job, store: Path, done: Mapping[Place, Record], faults: Mappin
     from hyperftir._store.writing import StoreWriter
 
     # Whatever an earlier run left but finished shards may have been cut by a crash.
-    cube = store / job.labels.variable
+    cube = store / job.labels.stored
     for path in [
         *store.iterdir(),
         cube / "zarr.json",
@@ -32,12 +32,12 @@ def describe(job: Job, store: Path, done: Mapping[Place, Record], faults: Mappin
     ]:
         if path != cube:
             remove(path)
-    writer = StoreWriter(store, job.labels, job.source.grid)
+    writer = StoreWriter(store, job.labels, job.grid)
     writer.cube(job.layout)
     writer.tile_status(faults)
     writer.visible(job.source.visible())
     made = {name: PixelMap(dtype, partial(_recorded_map, job, work, faults, name)) for name, dtype in job.maps.items()}
-    for name, values in {**job.source.maps, **made}.items():
+    for name, values in {**job.copied_maps, **made}.items():
         writer.map(name, values)
     writer.consolidate()
     write_manifest(store, cube.name, tile_notes(job, done, faults), {"source": kind_of(job.source), **job.fingerprints})
@@ -45,7 +45,7 @@ def describe(job: Job, store: Path, done: Mapping[Place, Record], faults: Mappin
 
 def _recorded_map(job: Job, work: Path, faults: Mapping[Place, Fault], name: str, rows: slice, columns: slice) -> Array:
     """A block of whole tiles of a map, from the tiles' records."""
-    height, width = job.source.grid.tile_shape
+    height, width = job.grid.tile_shape
     down, across = (
         range(rows.start // height, -(-rows.stop // height)),
         range(columns.start // width, -(-columns.stop // width)),

@@ -7,7 +7,7 @@ import numpy as np
 
 from hyperftir._agilent.header import read_header
 from hyperftir._errors import HyperftirError, byte_size, listing, log
-from hyperftir._jobs.job import conversion_job
+from hyperftir._jobs.planning import conversion_job
 from hyperftir._model.labels import has_data
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra, describe_tile
 from hyperftir._recipe.options import Options

@@ -3,7 +3,7 @@
 OUT.partial/hyperftir-work   an empty file, whose name shows that the folder is ours
 OUT.partial/hyperftir.lock   held while a writer lives
 OUT.partial/job.json         the settings and the inputs' stamps
-OUT.partial/work-*/          a record for each finished tile, and temporary files
+OUT.partial/work-*/          a record for each finished tile, what surveys saw, and temporary files
 OUT.partial/inputs/          what the caller gave in memory, as files for the workers
 OUT.partial/store/           becomes OUT, or when OUT is mended, its new files
 OUT.partial/replaced/        the old OUT, for a moment
@@ -115,9 +115,9 @@ class Partial:
             if _OURS.fullmatch(child.name) and child.name not in kept and not is_the_only_copy:
                 how(child)
 
-    def rehearse(self, *, replaces: bool) -> None:
+    def rehearse(self, *, replaces: bool, surveys: bool) -> None:
         """Find out before the work whether it could be finished."""
-        check_length(self.path, _LONGEST[self.inputs.exists()])
+        check_length(self.path, _LONGEST[surveys or self.inputs.exists()])
         probe = self.path / "probe"
         for leftover in (probe, self.path / "probe-", self._replaced):
             remove(leftover)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from hyperftir._cleaning.options import Cleaning
 from hyperftir._clusters.executors import Executor
 from hyperftir._clusters.jobqueue import JobQueue, submitted
 from hyperftir._clusters.scheduler import executor_for
@@ -17,6 +18,7 @@ from hyperftir._recipe.options import Options
 class Request:
     options: Options = field(default_factory=Options)
     job_queue: JobQueue | None = None
+    cleaning: Cleaning = field(default_factory=Cleaning)
     ingest: bool = False
     background: GivenBackground = None
     vendor_spectra: bool = False
@@ -31,13 +33,13 @@ class Request:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Request":
-        """From a function's arguments, which bear the names of these fields, of Options' and of JobQueue's."""
+        """From a function's arguments, which bear the names of these fields and of theirs."""
         queue = {f.name: arguments[f.name] for f in fields(JobQueue) if arguments.get(f.name) is not None}
         if queue and arguments.get("cluster") is None:
             raise UsageError(f"--{next(iter(queue))} goes with --cluster. For local threads, use --workers.")
         job_queue = None if arguments.get("cluster") is None else JobQueue(arguments["cluster"], **queue)
-        own = {f.name: arguments[f.name] for f in fields(cls)[2:] if f.name in arguments}
-        return cls(Options.among(arguments), job_queue, **own)
+        own = {f.name: arguments[f.name] for f in fields(cls)[3:] if f.name in arguments}
+        return cls(Options.among(arguments), job_queue, Cleaning.among(arguments), **own)
 
     def __post_init__(self) -> None:
         if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):

@@ -87,7 +87,7 @@ def finished_tiles(job: Job, partial: Partial, *, every_byte: bool) -> dict[Plac
     }
 
     def is_whole(place: Place) -> bool:
-        shard, record = shard_path(partial.store, job.labels.variable, place), records[place]
+        shard, record = shard_path(partial.store, job.labels.stored, place), records[place]
         try:
             fits = shard.stat().st_size == record.shard_bytes > 0
             return fits and (not every_byte or shard_digest(shard, job.layout) == record.digest)
@@ -109,7 +109,7 @@ def kept_tiles(job: Job, existing: Existing, work: Path) -> dict[Place, Record]:
     import zarr
     from zarr.storage import LocalStore
 
-    found, (height, width) = existing.found, job.source.grid.tile_shape
+    found, (height, width) = existing.found, job.grid.tile_shape
     assert found.manifest is not None
     differs = any(found.attrs.get(key) != job.labels.attrs.get(key) for key in ("backend", "hyperftir_version"))
     if differs and existing.kept.keys() <= job.source.tiles.keys():
@@ -119,7 +119,7 @@ def kept_tiles(job: Job, existing: Existing, work: Path) -> dict[Place, Record]:
     arrays = [
         zarr.Array.from_dict(zarr.storage.StorePath(store, name), found.manifest.nodes[name]) for name in job.maps
     ]
-    down, across = arrays[0].chunks if arrays else job.source.grid.image_shape
+    down, across = arrays[0].chunks if arrays else job.grid.image_shape
     chunks: dict[tuple[int, int], list[Place]] = {}
     for place in existing.kept:
         chunks.setdefault((place[0] * height // down, place[1] * width // across), []).append(place)

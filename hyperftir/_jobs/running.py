@@ -4,24 +4,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from hyperftir._backends.selection import cleans_on_a_gpu
 from hyperftir._clusters.executors import Executor
 from hyperftir._errors import HyperftirError, listing, log
 from hyperftir._jobs.existing import Existing, examine, refuse_to_lose_tiles
 from hyperftir._jobs.finishing import describe
+from hyperftir._jobs.fitting import fitted
 from hyperftir._jobs.job import Job, settings_of
 from hyperftir._jobs.outputs import check_nothing_added, check_output, is_taken
 from hyperftir._jobs.partial import Partial
 from hyperftir._jobs.records import Record
 from hyperftir._jobs.resuming import changed_inputs, continuation, finished_tiles, inputs_of, kept_tiles, stamps_of
-from hyperftir._jobs.tasks import Stage, TileTask
+from hyperftir._jobs.tasks import Pipeline, Stage, TileTask
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._model.labels import INTERFEROGRAMS, SPECTRA, Status
 from hyperftir._model.source import Fault, report_faults
 from hyperftir._progress import progress_of
+from hyperftir._steps.step import Started
 from hyperftir._store.inspection import additions
 from hyperftir._store.manifest import FILE as MANIFEST
 from hyperftir._store.metadata import group_attrs
-from hyperftir._store.shard import shard_path
+from hyperftir._store.shard import ShardLayout, shard_path
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import stamp
 from hyperftir._system.space import check_space
@@ -109,32 +112,29 @@ def _run_locked(
     kept = mending.kept if mending else {}
     report_faults(source.path, [fault for place, fault in source.faults.items() if place not in kept], strict=strict)
     started = [step.start(partial.inputs) for step in job.steps]
-    partial.rehearse(replaces=not mending)
-    inputs = inputs_of(job, [path for step in started for path in step.files])
+    partial.rehearse(replaces=not mending, surveys=bool(job.cleaning))
+    inputs = inputs_of(job, [*(path for step in started for path in step.files), *job.references])
     settings, stamps = settings_of(job.labels.attrs), stamps_of(inputs)
     earlier_work = continuation(job, partial, settings, inputs, overwrite)
-    done = finished_tiles(job, partial, every_byte=True) if earlier_work else {}
-    check_space(output, job.least_bytes(len(source.tiles.keys() - done.keys() - kept.keys())))
+    begun = finished_tiles(job, partial, every_byte=False) if earlier_work else {}
+    check_space(output, job.least_bytes(len(source.tiles.keys() - begun.keys() - kept.keys())))
     work = partial.begin(settings | {"mending": bool(mending)}, stamps, earlier_work)
+    job, pipeline = fitted(job, _pipeline(job, started, executor), executor, work, str(sorted(stamps.items())))
+
+    def with_this_fit(records: dict[Place, Record]) -> dict[Place, Record]:
+        return {place: record for place, record in records.items() if record.findings.get("fit", "") == job.fit}
+
+    done = with_this_fit(finished_tiles(job, partial, every_byte=True)) if earlier_work else {}
     if mending and kept:
-        done |= kept_tiles(job, replace(mending, kept={p: r for p, r in kept.items() if p not in done}), work)
+        sound = {place: record for place, record in with_this_fit(kept).items() if place not in done}
+        done |= kept_tiles(job, replace(mending, kept=sound), work)
     if lost := kept.keys() - done.keys() - source.tiles.keys():
         names = listing([tile_name(place) for place in sorted(lost)])
-        raise HyperftirError(f"{output}: its maps are damaged, and {source.path} now lacks {names}. Bring that back.")
+        raise HyperftirError(f"{output}: needs every tile again, and {source.path} now lacks {names}. Bring that back.")
 
     resumed, is_finished_store = len(done), source.labels.content == SPECTRA and source.path.is_dir()
-    stages = tuple(
-        Stage(step.function, len(labels.axis), labels.dtype) for step, labels in zip(started, job.stages, strict=True)
-    )
     task = TileTask(
-        source.labels.dtype,
-        stages,
-        tuple(job.maps),
-        job.labels.variable,
-        job.layout,
-        partial.store,
-        work,
-        is_finished_store,
+        pipeline, job.fit, tuple(job.maps), job.labels.stored, job.layout, partial.store, work, is_finished_store
     )
     faults = {place: fault for place, fault in source.faults.items() if place in source.tiles or place not in done}
     faults |= _run_tiles(job, task, executor, done, strict)
@@ -149,15 +149,25 @@ def _run_locked(
     describe(job, partial.store, done, faults, work)
     check_output(output, job.labels.content, job.inputs)
     if mending:
-        _mend(
-            partial, mending, [shard_path(Path(), job.labels.variable, p).as_posix() for p in faults if p not in done]
-        )
+        _mend(partial, mending, [shard_path(Path(), job.labels.stored, p).as_posix() for p in faults if p not in done])
         return Outcome(resumed, faults)
     check_nothing_added(output)
     if job.labels.content == INTERFEROGRAMS and is_taken(output):
         refuse_to_lose_tiles(job, output, faults)
     partial.publish()
     return Outcome(resumed, faults)
+
+
+def _pipeline(job: Job, started: list[Started], executor: Executor) -> Pipeline:
+    """Up to the cleaning."""
+    source = job.source
+    stages = tuple(
+        Stage(step.function, labels.depth, labels.dtype) for step, labels in zip(started, job.stages, strict=False)
+    )
+    strips = ShardLayout.for_tile((1, *source.grid.tile_shape)).strips
+    maps = tuple(name for step in job.steps for name in step.maps)
+    on_gpu = bool(job.cleaning) and executor.call(cleans_on_a_gpu, job.backend)
+    return Pipeline(source.labels.dtype, stages, strips, maps, flags=source.flags, on_gpu=on_gpu)
 
 
 def _mend(partial: Partial, existing: Existing, lost_shards: list[str]) -> None:

@@ -13,8 +13,8 @@ from hyperftir._export.targets import check_target, is_our_export
 from hyperftir._jobs.outputs import check_nothing_added, check_output, exists_already, is_taken
 from hyperftir._jobs.request import Request
 from hyperftir._model.labels import SPECTRA
-from hyperftir._planner.labelled import interferograms_of
-from hyperftir._recipe.options import RATIOS, check_positive
+from hyperftir._planner.labelled import interferograms_of, spectra_of
+from hyperftir._recipe.options import RATIOS, Options, check_positive
 from hyperftir._store.manifest import write_manifest
 from hyperftir._store.writing import consolidate
 from hyperftir._system.atomic import publishing, writing
@@ -32,6 +32,8 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
     for_images = request.dry_run, request.report, request.vendor_spectra, request.workers, request.scheduler
     if any(for_images) or request.job_queue:
         raise UsageError(f"{source}: text is converted here, and without --dry-run, --report or --vendor-spectra.")
+    if request.cleaning.denoise or request.cleaning.side > 1:
+        raise UsageError(f"{source}: is one spectrum, and --denoise and --bin need an image. Drop them.")
     if not isinstance(request.background, str | os.PathLike | None):
         raise UsageError(f"{source}: text takes a path as its background.")
     background = None if request.background is None else absolute(request.background)
@@ -46,7 +48,11 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
         raise UsageError(f"{output}: a single spectrum is written as .csv or .zarr. Change the extension.")
     if background is None and (options.quantity in RATIOS or options.phase == "stored"):
         raise HyperftirError(f"{source}: needs a background. Give one with -b, or use --quantity single-beam.")
-    inputs = [source, *([background] if background else [])]
+    inputs = [
+        absolute(path)
+        for path in (source, background, request.cleaning.gas_reference)
+        if isinstance(path, str | os.PathLike)
+    ]
     is_store, target = output.suffix.lower() == ".zarr", followed(output)
     if is_store:
         check_output(target, SPECTRA, inputs)
@@ -73,6 +79,8 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
     options = replace(options, zpd="search") if options.zpd == "header" else options
     sample, empty = interferograms_of(opened(source), "sample"), opened(background) if background else None
     spectra = spectra_of_sweeps(sample, empty, options, share_sides=True)
+    if request.cleaning.remove_gases:
+        spectra = _without_gases(spectra, request.cleaning.gas_reference, empty, options)
     values = next(iter(spectra.values()))
     if values.isnull().all():
         raise HyperftirError(f"{source}: has zeros in place of data, so it has no spectrum. Save it again.")
@@ -85,3 +93,17 @@ def convert_text(source: Path, output: Path, request: Request) -> None:
             parts = {"real": values.real, "imaginary": values.imag} if values.dtype.kind == "c" else {}
             columns = {"wavenumber": spectra.wavenumber, **(parts or {str(values.name): values})}
             write_columns(temporary, {name: column.values for name, column in columns.items()})
+
+
+def _without_gases(
+    spectra: xr.Dataset, reference: object, background: xr.DataArray | None, options: Options
+) -> xr.Dataset:
+    from hyperftir._xarray.cleaning import gases_removed
+    from hyperftir._xarray.tiled import labelled_cube
+
+    beam = None
+    if reference is None and background is not None and options.quantity in RATIOS:
+        own = replace(options, quantity="single-beam", wavenumber_range=None, phase=None)
+        made = spectra_of_sweeps(interferograms_of(background, "background"), None, own)
+        beam = spectra_of(made, "single_beam", "background")
+    return gases_removed(labelled_cube(spectra), reference, beam)

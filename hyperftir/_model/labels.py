@@ -17,6 +17,8 @@ FORMAT_VERSION = 2
 SPECTRA, INTERFEROGRAMS = "spectra", "interferograms"
 CUBES = ("absorbance", "transmittance", "single_beam", "phase")
 MAPS = {"zpd": "float32", "centreburst": "float32", "pixel_flags": "uint16"}
+GASES = ("water", "co2")
+AMOUNTS, CURVES = (tuple(f"{gas}_{what}" for gas in GASES) for what in ("amount", "reference"))
 VISIBLE_IMAGES = ("visible", "visible_captured", "visible_overview")
 # Where each pixel is on the detector. Through these a slice of a mosaic still finds its background.
 DETECTOR = {"y": "detector_row", "x": "detector_column"}
@@ -54,6 +56,13 @@ ATTRS: dict[str, dict[str, Any]] = {
         "flag_masks": list(MEANINGS.values()),
         "flag_meanings": " ".join(MEANINGS),
     },
+    "water_amount": {"long_name": "water vapour that was removed, in times of its reference", "units": "1"},
+    "co2_amount": {"long_name": "CO2 that was removed, in times of its reference", "units": "1"},
+    "water_reference": {"long_name": "absorbance of water vapour", "units": "1"},
+    "co2_reference": {"long_name": "absorbance of CO2", "units": "1"},
+    "residual": {"long_name": "RMS of what denoising removed, in times of the usual noise", "units": "1"},
+    "scores": {"long_name": "scores on the loadings"},
+    "loadings": {"long_name": "the mean spectrum, and then the components"},
     "opd": {"long_name": "optical path difference", "units": "cm"},
     "wavenumber": {"long_name": "wavenumber", "units": "cm-1"},
     "y": {"long_name": "y, from the top edge", "units": "µm"},
@@ -70,7 +79,8 @@ ATTRS: dict[str, dict[str, Any]] = {
 class Labels:
     """All of a cube but its values. `axis` is its path differences or its wavenumbers.
 
-    `own_attrs` are those of any array that ATTRS does not describe rightly.
+    `own_attrs` are those of any array that ATTRS does not describe rightly. `curves` are other arrays along the axis.
+    A compact cube has `loadings` on (component, wavenumber), and its tiles hold their scores.
     """
 
     variable: str
@@ -80,6 +90,17 @@ class Labels:
     attrs: Mapping[str, Any]
     dtype: str = "float32"
     own_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    curves: Mapping[str, Array] = field(default_factory=dict)
+    loadings: Array | None = None
+
+    @property
+    def stored(self) -> str:
+        """The array that holds the tiles."""
+        return self.variable if self.loadings is None else "scores"
+
+    @property
+    def depth(self) -> int:
+        return len(self.axis if self.loadings is None else self.loadings)
 
     @property
     def content(self) -> str:

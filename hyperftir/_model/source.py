@@ -93,6 +93,8 @@ class Source:
     faults: Mapping[Place, Fault]
     visible: Callable[[], list[VisibleImage]] = list
     maps: Mapping[str, PixelMap] = field(default_factory=dict)
+    # Picklable: reads a tile of `pixel_flags`, if that is among the maps
+    flags: Callable[[Place], Array] | None = None
 
     @property
     def acquisition(self) -> Acquisition:

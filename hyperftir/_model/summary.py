@@ -23,6 +23,9 @@ _RECIPE = {
     "Recipe": "preset {preset}, {apodization}, phase {phase}, ramp {ramp}",
     "Transform": "{double_sided}, {points_before} + 1 + {points_after} points about sample {nominal_zpd:g}, "
     "zero-filled to {fft_length}",
+    "Steps": "{steps}",
+    "Gases removed": "{gases_removed}, by {gas_reference}",
+    "Components": "{denoise_components}, of which {denoise_rare_components} for rare pixels",
     "History": "{history}",
 }
 _ORIGIN = {"Made by": "hyperftir {hyperftir_version}, store format {hyperftir_format_version}"}

@@ -32,7 +32,7 @@ def open_background(given: GivenBackground, sample: Operand) -> Operand:
         given = find_background(sample.path, sample.acquisition)
     if not isinstance(given, str | os.PathLike):
         return _labelled(given)
-    background = _from_path(absolute(given), sample.acquisition)
+    background = background_at(absolute(given), sample.acquisition)
     remark = ", a finished single beam, as there are no interferograms" * (background.sampling is None)
     log.info("Background: %s (for %s%s)", background.name, Path(sample.name).name, remark)
     return background
@@ -46,7 +46,7 @@ def _labelled(given: "xr.Dataset | xr.DataArray") -> Operand:
     return replace(found, path=None)  # it may have been changed since it was read
 
 
-def _from_path(path: Path, sample: Acquisition | None) -> Operand:
+def background_at(path: Path, sample: Acquisition | None) -> Operand:
     if holds_spectra(path):
         from hyperftir._cube.opening import open_spectra
 

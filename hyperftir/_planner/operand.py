@@ -60,7 +60,8 @@ class Operand:
         if isinstance(self.data, Source):
             tile = next(iter(self.data.tiles.values()))
             return fingerprint_of(tile.planes(telling_planes(tile.shape[0])))
-        return fingerprint_of(on_host(self.data[telling_planes(len(self.data))].compute().data))
+        planes = telling_planes(len(self.data)) if self.data.ndim > 1 else slice(None)
+        return fingerprint_of(on_host(self.data[planes].compute().data))
 
     def blocks(self) -> Iterator[Array]:
         """Tile-sized blocks in reading order, which do not depend on any chunks."""

@@ -35,7 +35,8 @@ class KeepBands(Step):
         if len(wavenumbers) < len(labels.axis):
             cut = f"cut to the bands from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1"
             attrs["history"] = f"{attrs.get('history', '')}\n{cut}".strip()
-        return replace(labels, axis=wavenumbers, attrs=attrs)
+        curves = {name: values[self.bands] for name, values in labels.curves.items()}
+        return replace(labels, axis=wavenumbers, attrs=attrs, curves=curves)
 
     def start(self, folder: Path) -> Started:
         return Started(self)

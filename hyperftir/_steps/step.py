@@ -1,14 +1,19 @@
-"""What a step is. A job passes each tile through its steps as a stream of strips."""
+"""What a step is. A job passes each tile through its first steps as a stream of strips, and through the rest whole."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._model.grid import Place
 from hyperftir._model.labels import Labels
-from hyperftir._model.source import Fault
+from hyperftir._model.source import Fault, PixelMap
+
+if TYPE_CHECKING:
+    from hyperftir._cleaning.surveys import Survey
 
 T = TypeVar("T")
 Findings = Mapping[Place, Mapping[str, Any]]
@@ -29,6 +34,10 @@ class TileState:
     name: str
     maps: dict[str, Array]
     findings: dict[str, Any] = field(default_factory=dict)
+
+    def unflagged(self, values: Array) -> Array:
+        flags = self.maps.get("pixel_flags")
+        return np.ones(values.shape[1:], bool) if flags is None else np.asarray(flags == 0)
 
 
 class TileFunction(Protocol):
@@ -84,3 +93,36 @@ class Step:
 
     def review(self, findings: Findings) -> None:
         """Tell the user what else the tiles showed, once all are done."""
+
+
+# From a whole tile, which may be on a GPU and may be changed in place, to the next
+WholeTileFunction = Callable[[TileState, Array], Array]
+
+
+class WholeTileStep:
+    """A step that cleans spectra. `maps` are the per-pixel maps that it adds, with their types."""
+
+    maps: ClassVar[Mapping[str, str]] = {}
+    # Pixels along each side of the tile that become one
+    shrinks = 1
+
+    def relabel(self, labels: Labels) -> Labels:
+        raise NotImplementedError
+
+    def remap(self, name: str, image: PixelMap) -> PixelMap:
+        """One of the source's own maps after this step."""
+        return image
+
+    def fit(self, survey: "Survey", tile: tuple[int, int, int]) -> "WholeTileStep":
+        """The step with whatever depends on all tiles decided. `tile` is the shape of those that it is given."""
+        return self
+
+    @property
+    def function(self) -> WholeTileFunction:
+        """It is picklable."""
+        raise NotImplementedError
+
+    @property
+    def fit_fingerprint(self) -> str:
+        """Of what `fit` decided. Finished tiles are kept only if it is the same."""
+        return ""

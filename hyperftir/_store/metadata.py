@@ -51,7 +51,13 @@ def check_format(path: Path) -> None:
 
 def cube_name(attrs: dict[str, Any]) -> str:
     is_raw = attrs.get("hyperftir_content") == INTERFEROGRAMS
-    return "interferogram" if is_raw else str(attrs.get("quantity")).replace("-", "_")
+    return (
+        "interferogram"
+        if is_raw
+        else "scores"
+        if attrs.get("compact")
+        else str(attrs.get("quantity")).replace("-", "_")
+    )
 
 
 def is_original(path: Path) -> bool:

@@ -56,17 +56,27 @@ class StoreWriter:
         labels = self._labels
         for name, values in labels.coords.items():
             self._put(name, (name,), values)
+        for name, values in labels.curves.items():
+            self._put(name, ("wavenumber",), values)
+        dims, attrs = (
+            tuple(labels.coords),
+            labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs)),
+        )
+        if labels.loadings is not None:
+            self._put("component", ("component",), np.arange(labels.depth))
+            self._put("loadings", ("component", "wavenumber"), labels.loadings)
+            dims, attrs = ("component", "y", "x"), ATTRS["scores"]
         codecs = [BloscCodec(shuffle="shuffle", typesize=4, **BLOSC), Crc32cCodec()]
         self._group.create_array(
-            labels.variable,
+            labels.stored,
             shape=(layout.depth, *self._grid.image_shape),
             dtype=layout.dtype,
             chunks=layout.chunk,
             shards=layout.shard,
             compressors=codecs if layout.compressed else codecs[1:],
             fill_value=np.nan,
-            dimension_names=tuple(labels.coords),
-            attributes=labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs)),
+            dimension_names=dims,
+            attributes=attrs,
         )
 
     def map(self, name: str, values: PixelMap) -> None:

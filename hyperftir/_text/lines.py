@@ -88,7 +88,8 @@ class Table:
         is_data = [bool(_DATA.fullmatch(line)) and not _DATE.match(line) for _, line in lines]
         if sum(is_data) < 8:
             raise HyperftirError(
-                f"{self._path}: holds no interferogram. Save at least 8 lines of one or two numbers, a point a line."
+                f"{self._path}: holds no interferogram or spectrum. "
+                "Save at least 8 lines of one or two numbers, a point a line."
             )
         first, last = is_data.index(True), len(lines) - is_data[::-1].index(True)
 

@@ -1,4 +1,4 @@
-"""Interferograms as one or two columns of text, however people save them."""
+"""Interferograms and spectra as one or two columns of text, however people save them."""
 
 import csv
 import re
@@ -18,6 +18,28 @@ _MAX_BYTES = 128 * MAX_POINTS
 
 def read_text(path: Path) -> Array:
     """The signal. A first column, if there are two, must count evenly and is otherwise unused."""
+    lines, table = _numbers(path)
+    if table.shape[1] == 1:
+        return table[:, 0]
+    _check_even(path, lines, table[:, 0])
+    return table[:: 1 if table[-1, 0] > table[0, 0] else -1, 1]
+
+
+def read_spectrum(path: Path) -> tuple[Array, Array]:
+    """Ascending wavenumbers and their values."""
+    lines, table = _numbers(path)
+    if table.shape[1] == 1:
+        raise HyperftirError(f"{path}: has one column, and a spectrum needs two. Put its wavenumbers in the first.")
+    steps = np.diff(table[:, 0]) * np.sign(table[-1, 0] - table[0, 0])
+    if (steps <= 0).any():
+        raise HyperftirError(
+            f"{path}, line {lines[np.argmax(steps <= 0) + 1][0]}: the wavenumbers are out of order here. Sort the rows."
+        )
+    wavenumbers, values = table[np.argsort(table[:, 0])].T
+    return wavenumbers, values
+
+
+def _numbers(path: Path) -> tuple[list[Line], Array]:
     refuse_foreign(path)
     text = Table(path, decode(_read(path)))
     lines, rows = text.lines, _split(text.lines)
@@ -46,10 +68,7 @@ def read_text(path: Path) -> Array:
             f"{path}: its last column only {'rises' if steps[0] > 0 else 'falls'}, so it is a position and not a "
             "signal. Save the signal alone, or after the position."
         )
-    if columns == 1:
-        return table[:, 0]
-    _check_even(path, lines, table[:, 0])
-    return table[:: 1 if table[-1, 0] > table[0, 0] else -1, 1]
+    return lines, table
 
 
 def _read(path: Path) -> bytes:

@@ -24,7 +24,7 @@ from hyperftir.radiometry import (
     single_beam_from_radiance,
 )
 from hyperftir.radiometry._labels import as_wavenumber, labelled
-from hyperftir.simulate import _faults, _tissue
+from hyperftir.simulate import _faults, _gases, _tissue
 from hyperftir.simulate._interferogram import interferogram_from_spectrum
 
 _HIGHEST = agilent.LASER_WAVENUMBER / agilent.SAMPLING
@@ -55,6 +55,12 @@ class Mosaic:
         The quadratic phase error at the highest wavenumber, in radians.
     faults
         Names of what is to go wrong, from docs/checks.md. The truth knows nothing of them.
+    gas, gas_drift
+        The water vapour and the CO₂ in the background's beam, as the absorbance that each would peak at if its
+        lines did not saturate. 0.1 is a fair purge. In the tiles each runs over this share more and less, in a
+        shuffled order. The truth has no gas.
+    particles
+        So many specks of a plastic, of 2 x 2 pixels each, with a band of their own at 2240 cm⁻¹.
     """
 
     tiles: tuple[int, int] = (2, 2)
@@ -68,6 +74,9 @@ class Mosaic:
     chirp: float = 6.0
     seed: int = 0
     faults: tuple[str, ...] = ()
+    gas: float = 0.0
+    gas_drift: float = 0.3
+    particles: int = 0
 
     def __post_init__(self) -> None:
         for name in self.faults:
@@ -82,6 +91,8 @@ class Mosaic:
             "ZPD index": 0 <= self._geometry.zpd_index < self.points,
             "range": low >= 0 and min(high, _HIGHEST) - low >= 2 * _HIGHEST / max(self.points, 1),
             "noise, drift or seed": min(self.noise, self.drift, self.seed) >= 0,
+            "gas": 0 <= self.gas <= 10 and 0 <= self.gas_drift <= 1,
+            "number of particles": 0 <= self.particles <= 10_000,
         }
         for name, within in limits.items():
             if not within:
@@ -98,6 +109,22 @@ class Mosaic:
         """How many samples late each tile's ZPD is, by (row, column). The background's is on time."""
         shifts = np.linspace(-self.drift, self.drift, self.tiles[0] * self.tiles[1])
         return np.random.default_rng([self.seed, 1]).permutation(shifts).reshape(self.tiles[::-1])
+
+    @cached_property
+    def gas_amounts(self) -> Array:
+        """Each tile's water and CO₂ as shares of the background's, by (gas, row, column)."""
+        shares = 1 + np.linspace(-self.gas_drift, self.gas_drift, self.tiles[0] * self.tiles[1])
+        orders = (np.random.default_rng([self.seed, 6, gas]) for gas in range(2))
+        return np.array([order.permutation(shares).reshape(self.tiles[::-1]) for order in orders])
+
+    @cached_property
+    def particle_pixels(self) -> Array:
+        """The row and the column of each particle's top left pixel."""
+        ends = np.maximum(np.multiply(self.tiles[::-1], self.tile_size) - 1, 1)
+        return np.random.default_rng([self.seed, 7]).integers(0, ends, (self.particles, 2))
+
+    def _air(self, wavenumber: Array, shares: Array) -> Array:
+        return _gases.transmittance(wavenumber, self.gas * shares)
 
     @cached_property
     def _empty_beam(self) -> xr.DataArray:
@@ -117,7 +144,10 @@ class Mosaic:
         across, down = (
             count * self.tile_size * agilent.DETECTOR_PITCH * self._geometry.binning for count in self.tiles
         )
-        return _tissue.amounts(y, x, (down, across), self.seed)
+        corners = np.hstack([self.particle_pixels, self.particle_pixels + 2])
+        return _tissue.amounts(
+            y, x, (down, across), self.seed, corners * agilent.DETECTOR_PITCH * self._geometry.binning
+        )
 
     def _beam(self, amounts: xr.DataArray, dtype: type) -> xr.DataArray:
         absorptivity = _tissue.absorptivities(self._empty_beam.wavenumber).astype(dtype)
@@ -139,6 +169,8 @@ class Mosaic:
         wavenumbers = self._empty_beam.wavenumber
         light = _faults.transmittance(wavenumbers.values, self.points, agilent.OPD_STEP, self.faults if place else ())
         side, (row, column) = self.tile_size, place or (0, 0)
+        if self.gas:
+            light *= self._air(wavenumbers.values, self.gas_amounts[:, row, column] if place else np.ones(2))
         gain, offset = 1 + 0.08 * np.random.default_rng([self.seed, 2]).standard_normal(
             (2, side, side), np.float32
         ).clip(-3, 3)

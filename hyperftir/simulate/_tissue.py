@@ -11,6 +11,8 @@ _BANDS = {
                 (1452, 40, 0.11), (1398, 44, 0.12), (1240, 60, 0.08)],
     "lipid": [(2922, 32, 0.55), (2852, 24, 0.32), (1742, 26, 0.36), (1465, 28, 0.12), (1165, 54, 0.13)],
     "nucleic acid": [(1712, 44, 0.08), (1238, 54, 0.22), (1085, 50, 0.28), (966, 26, 0.07)],
+    # A plastic with a nitrile band, where tissue has none
+    "particle": [(2240, 22, 0.2), (1722, 24, 0.25), (1270, 36, 0.15), (1020, 16, 0.08)],
 }  # fmt: skip
 _CELL_PITCH = 90.0  # µm
 
@@ -30,8 +32,11 @@ def _step(x: Array) -> Array:
     return np.asarray(0.5 + 0.5 * np.tanh(x))
 
 
-def amounts(y: Array, x: Array, field: tuple[float, float], seed: int) -> xr.DataArray:
-    """How much of each component lies at these positions (µm): a section with cells, fat and holes."""
+def amounts(y: Array, x: Array, field: tuple[float, float], seed: int, particles: Array) -> xr.DataArray:
+    """How much of each component lies at these positions (µm): a section with cells, fat and holes.
+
+    `particles` are rows of top, left, bottom and right.
+    """
     rng = np.random.default_rng([seed, 0])
     down, across = np.meshgrid(y, x, indexing="ij")
 
@@ -48,10 +53,13 @@ def amounts(y: Array, x: Array, field: tuple[float, float], seed: int) -> xr.Dat
     nuclei = _step((lattice - 0.5) * 6) * (1 - fat) * _step(texture(1100) * 2 + 1.5)
     protein = (0.75 + 0.1 * texture(400)) * (1 - 0.7 * fat) + 0.3 * nuclei
     layers = section * np.array([protein, 0.12 + fat * (0.8 + 0.4 * lattice), 0.15 + nuclei])
-    return xr.DataArray(layers, {"component": list(_BANDS), "y": y, "x": x})
+    plastic = np.zeros_like(section)
+    for top, left, bottom, right in particles:
+        plastic[np.ix_((top < y) & (y < bottom), (left < x) & (x < right))] = 1
+    return xr.DataArray(np.array([*layers, plastic]), {"component": list(_BANDS), "y": y, "x": x})
 
 
 def stained(layers: xr.DataArray) -> Array:
     """The scene through the eyepiece, as (rows, columns, 3) uint8."""
-    density = np.array([[0.08, 0.75, 0.35], [0.02, 0.05, 0.2], [0.8, 0.9, 0.25]])
+    density = np.array([[0.08, 0.75, 0.35], [0.02, 0.05, 0.2], [0.8, 0.9, 0.25], [0.3, 0.3, 0.3]])
     return np.asarray(245 * np.exp(-np.tensordot(layers.values, density, (0, 0))), np.uint8)

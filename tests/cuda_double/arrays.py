@@ -1,9 +1,12 @@
 """Device arrays between guard bands."""
 
 import itertools
+import operator
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 GUARD = 4096
 # A NaN, so that reading a guard band or memory that was never written spoils the result
@@ -27,8 +30,14 @@ class Allocation:
         )
 
 
-class DeviceArray:
-    """Not a NumPy array, and like CuPy's it refuses to become one unasked. Its operations are queued."""
+# What CuPy offers through NumPy's dispatch, as far as the cleaning steps need it
+FUNCTIONS = {np.asarray, np.concatenate, np.empty_like, np.flatnonzero, np.linalg.solve, np.nan_to_num, np.ones_like}
+FUNCTIONS |= {np.take, np.where, np.clip, np.transpose, np.broadcast_to, np.result_type, np.moveaxis}
+METHODS = {"all", "any", "astype", "copy", "max", "mean", "min", "ravel", "sum", "swapaxes", "transpose"}
+
+
+class DeviceArray(NDArrayOperatorsMixin):
+    """Not a NumPy array, and like CuPy's it refuses to become one unasked. Its copies are queued."""
 
     __cuda_array_interface__ = None
 
@@ -48,18 +57,47 @@ class DeviceArray:
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
-    def __array_function__(self, *args):
-        return NotImplemented
+    def __bool__(self):
+        return bool(self.get())
 
-    def __array_ufunc__(self, *args, **kwargs):
-        return NotImplemented
+    def _compute(self, function, *args, **kwargs):
+        """At once. Like CuPy, it refuses an array that is on the host."""
+
+        def bare(value):
+            assert not (isinstance(value, np.ndarray) and value.ndim), "a host array met a device array"
+            if isinstance(value, tuple | list):
+                return type(value)(map(bare, value))
+            return value.values if isinstance(value, DeviceArray) else value
+
+        self.machine.current_stream().synchronize()
+        result = function(*bare(args), **{key: bare(value) for key, value in kwargs.items()})
+        return DeviceArray(self.memory, np.asarray(result)) if isinstance(result, np.ndarray | np.generic) else result
+
+    def __array_function__(self, function, types, args, kwargs):
+        if function is np.asarray:  # with like=
+            return self.machine.asarray(*args, blocking=True)
+        return self._compute(function, *args, **kwargs) if function in FUNCTIONS else NotImplemented
+
+    def __array_ufunc__(self, ufunc, method, *args, **kwargs):
+        return self._compute(ufunc, *args, **kwargs) if method == "__call__" else NotImplemented
+
+    def __getattr__(self, name):
+        if name == "T":
+            return self.transpose()
+        if name not in METHODS:
+            raise AttributeError(name)
+        return partial(self._compute, getattr(np.ndarray, name), self)
 
     def __getitem__(self, index):
+        if _is_fancy(index):
+            return self._compute(operator.getitem, self, index)
         return DeviceArray(self.memory, self.values[index], is_view=True)
 
     def __setitem__(self, index, other):
-        assert isinstance(other, DeviceArray), "a host array was assigned to a device array"
-        self.machine.enqueue(lambda: self.values.__setitem__(index, other.values), self, other)
+        if _is_fancy(index) or not isinstance(other, DeviceArray):
+            self._compute(operator.setitem, self, index, other)
+        else:
+            self.machine.enqueue(lambda: self.values.__setitem__(index, other.values), self, other)
 
     def reshape(self, *shape):
         reshaped = self.values.reshape(*shape)
@@ -81,3 +119,7 @@ class DeviceArray:
         if blocking:
             self.machine.current_stream().synchronize()
         return out
+
+
+def _is_fancy(index):
+    return any(isinstance(part, DeviceArray | np.ndarray) for part in (index if isinstance(index, tuple) else [index]))

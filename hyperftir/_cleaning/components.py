@@ -1,0 +1,166 @@
+"""The principal components that most pixels share, after each band is scaled by its noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hyperftir._arrays import Array
+from hyperftir._cleaning.pixels import usable, with_gaps_filled
+from hyperftir._errors import HyperftirError
+
+_LEAST_BANDS, _LEAST_PIXELS = 32, 32
+# Components are sought among the means of neighbouring bands, at most so many. Loadings have every band.
+_MOST_BANDS = 600
+# A component's eigenvalue is over so many times the noise's level. Pure noise reaches about 2.
+_THRESHOLD = 2.5
+# Noise fills at least this share of the eigenvalues evenly.
+_PLATEAU = 0.1
+# Noise is never taken for less than this share of the values: float32 holds no more.
+_ROUNDING = 1e-6
+# A pixel counts for less if its residual is over twice the usual one, and not at all if over ten times.
+_NOISY, _WILD = 2.0, 10.0
+# A share of the bands. A dark end of the spectrum gives whole tiles a few gaps, and they must still be fitted.
+_FEW_GAPS = 0.02
+# A pixel that is this share of a component is left to the search for rare ones, whose components cost the rest nothing.
+_RARE_LEVERAGE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """`bands` mask the cube's bands, and the rest is on those. `directions` are orthonormal in units of `noise`.
+
+    The last of them are rare, and have `spreads`: their scores' deviation in ordinary pixels.
+    `size` is that of the larger values, and any from `ceiling` up is a gap, like NaN.
+    """
+
+    bands: Array
+    mean: Array
+    noise: Array
+    directions: Array
+    spreads: Array
+    size: float
+    ceiling: float
+
+    @cached_property
+    def loadings(self) -> Array:
+        """The mean, and then each component in the cube's own units."""
+        return np.vstack([self.mean, self.directions * self.noise]).astype(np.float32)
+
+
+def orthonormal(rows: Array) -> Array:
+    """In order, and each with its largest value positive."""
+    found = np.linalg.qr(rows.astype(np.float64).T)[0].T
+    return np.asarray(found * np.sign(found[np.arange(len(found)), abs(found).argmax(axis=1)])[:, None])
+
+
+def _signal_count(eigenvalues: Array, *, is_scaled: bool) -> int:
+    """How many of these, in falling order, stand above the noise.
+
+    Apodization gives the noise's own eigenvalues a slope, so there is no flat floor. But as components are set aside,
+    the rest are most alike once only noise is left. Their mean, weighted by themselves, is then its level.
+    If they are never alike, though the bands are scaled well by now, there is no noise to remove.
+    """
+    sums, squares = (np.cumsum(eigenvalues[::-1] ** power)[::-1] + 1e-100 for power in (1, 2))
+    start = np.argmax((sums**2 / squares)[: len(eigenvalues) // 2])
+    if sums[start] ** 2 / squares[start] < _PLATEAU * len(eigenvalues) and is_scaled:
+        return int((eigenvalues > 1e-3).sum())
+    return int((eigenvalues[: start + 1] > max(_THRESHOLD * squares[start] / sums[start], 1)).sum())
+
+
+def check_size(name: str, bands: int, pixels: int) -> None:
+    for count, least, what in ((pixels, _LEAST_PIXELS, "pixels with sound spectra"), (bands, _LEAST_BANDS, "bands")):
+        if count < least:
+            raise HyperftirError(
+                f"{name}: has {count} {what}, and denoising needs {least}. Take more, or leave it out."
+            )
+
+
+def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tuple[Components, Array, Array]:
+    """From (bands, pixels). Also the sample's ordinary pixels, and the next `spare` directions."""
+    sample[sample >= ceiling] = np.nan
+    bands, pixels = usable(sample, np.ones(sample.shape[1], bool), _FEW_GAPS)
+    check_size(name, bands.sum(), pixels.sum())
+    sample = sample if bands.all() and pixels.all() else sample[np.ix_(bands, pixels)]
+    gaps, sample = _filled(sample)
+    known = 1 - np.bincount(gaps[0], minlength=len(sample)) / (sample.shape[1] + 1)
+    is_sound = known >= min(0.9, np.median(known))
+    few = sample[:, :: -(-sample.shape[1] // 512)]
+    size = float(np.median(np.sort(abs(few).max(axis=0))[few.shape[1] // 2 :])) or float(abs(sample).max()) or 1.0
+    floor = _ROUNDING * np.maximum(size, abs(sample).max(axis=1) / 10)
+    noise = np.maximum(_rough_noise(few), floor)
+    width, is_rare = _width(few), np.zeros(sample.shape[1], bool)
+    weights, counts = np.ones(sample.shape[1], np.float32), list[int]()
+    while len(counts) < 3 or (len(counts) < 6 and counts[-1] != counts[-2]):
+        mean, scale = (sample @ weights**2 / (weights @ weights)).astype(np.float32), noise.astype(np.float32)
+        scaled = sample - mean[:, None]
+        scaled /= scale[:, None]
+        # Bands with many gaps get loadings, but have no say in the scores: their guesses would confirm themselves.
+        steering = scaled if is_sound.all() else scaled[is_sound]
+        scores, count = _scores(steering, weights, width, spare, is_scaled=len(counts) > 1)
+        directions = orthonormal((scores * weights).astype(np.float32) @ scaled.T)
+        common = directions[:count].astype(np.float32)
+        scaled -= common.T @ (common @ scaled)
+        sample[gaps] -= scaled[gaps] * scale[gaps[0]]
+        scaled[gaps] = 0
+        rough = None if counts else _rough_noise(scaled[:, :: -(-sample.shape[1] // 512)])
+        np.square(scaled, out=scaled)
+        # Each as if the fit had been made without it
+        leverages = (scores[:count] ** 2).sum(axis=0)
+        residuals = np.sqrt(scaled.mean(axis=0)) / np.maximum(1 - leverages, 1e-3)
+        is_rare |= leverages > max(_RARE_LEVERAGE, 20 * count / len(weights))
+        residuals[is_rare] = np.inf
+        usual = max(float(np.quantile(residuals, 0.25)), 1.0 if counts else 0.05)
+        weights = ((residuals < _WILD * usual) / np.maximum(residuals / (_NOISY * usual), 1) ** 2).astype(np.float32)
+        variances = scaled @ weights**2 / (weights @ weights) / np.maximum(1 - (common**2).sum(axis=0), 0.05)
+        variances /= known
+        # While the scaling is still wrong, components take up the smooth noise of some bands, and leave the rough.
+        noise = np.maximum(
+            scale * (np.sqrt(variances) if rough is None else rough * np.median(np.sqrt(variances) / rough)), floor
+        )
+        # What varies in one or two bands alone is not taken for noise.
+        noise = np.minimum(noise, 2 * np.median(sliding_window_view(np.pad(noise, 4, "reflect"), 9), axis=1))
+        counts.append(count)
+    directions = orthonormal(directions * scale / noise)
+    found = Components(bands, mean, noise, directions[:count], np.empty(0), size, ceiling)
+    return found, sample[:, weights > 0], directions[count:]
+
+
+def _filled(sample: Array) -> tuple[tuple[Array, ...], Array]:
+    """A first guess at each NaN, from the bands beside it. The fit improves on that."""
+    gaps = bands, pixels = np.nonzero(np.isnan(sample))
+    if bands.size:
+        sample = with_gaps_filled(sample)
+        mean, sides = sample.mean(axis=1), (abs(bands - 1), np.minimum(bands + 1, len(sample) - 1))
+        for _ in range(4):
+            sample[gaps] = mean[bands] + sum(sample[side, pixels] - mean[side] for side in sides) / 2
+    return gaps, sample
+
+
+def _rough_noise(spectra: Array) -> Array:
+    return np.asarray(np.pad(np.median(abs(np.diff(spectra, 2, axis=0)), axis=1), 1, "edge") + 1e-30)
+
+
+def _width(spectra: Array) -> int:
+    """How many neighbouring bands are taken as one. Zero filling leaves noise smooth from one band to the next."""
+
+    def roughness(lag: int) -> float:
+        return float(np.median(abs(np.diff(spectra[::lag, :64], 2, axis=0))))
+
+    width = -(-len(spectra) // _MOST_BANDS)
+    while len(spectra) >= width * _MOST_BANDS // 2 and roughness(2 * width) > 3 * roughness(width):
+        width *= 2
+    return width
+
+
+def _scores(scaled: Array, weights: Array, width: int, spare: int, *, is_scaled: bool) -> tuple[Array, int]:
+    """The weighted pixels' leading singular vectors, and how many of them are signal."""
+    # In float64, since the largest eigenvalue may be 1e12 times the noise's
+    coarse = np.add.reduceat(scaled, np.arange(0, len(scaled), width), dtype=np.float64)
+    coarse *= weights / np.sqrt(width * (weights @ weights))
+    rank = min(len(coarse), np.count_nonzero(weights) - 1)
+    eigenvalues, vectors = np.linalg.eigh(coarse @ coarse.T)
+    eigenvalues, vectors = np.maximum(eigenvalues[::-1][:rank], 1e-30), vectors[:, ::-1][:, :rank]
+    count = _signal_count(eigenvalues, is_scaled=is_scaled)
+    return (vectors[:, : count + spare] / np.sqrt(eigenvalues[: count + spare])).T @ coarse, count
