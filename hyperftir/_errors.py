@@ -4,11 +4,24 @@ import logging
 import warnings
 from collections.abc import Sequence
 
+from hyperftir._wording import worded
+
+
+def _reworded(record: logging.LogRecord) -> bool:
+    record.msg, record.args = worded(record.getMessage()), ()
+    return True
+
+
 log = logging.getLogger("hyperftir")
+log.addFilter(_reworded)
 
 
 class HyperftirError(ValueError):
     """An expected failure. The message names the file, the cause and the way out."""
+
+    def __str__(self) -> str:
+        # Only now, since it may have been raised in a worker's process
+        return worded(super().__str__())
 
 
 class UsageError(HyperftirError):
@@ -20,7 +33,7 @@ class HyperftirWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, HyperftirWarning, stacklevel=3)
+    warnings.warn(worded(message), HyperftirWarning, stacklevel=3)
 
 
 def encodable(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from xml.etree import ElementTree
 
 import dask
 import dask.array as da
@@ -56,8 +57,8 @@ def read_back(path):
     """The values as (wavenumber, y, x), and the pixel size (y, x) if the format has one."""
     if path.suffix == ".tif":
         with tifffile.TiffFile(path) as tiff:
-            pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
-            return tiff.asarray(), [pixels[f"PhysicalSize{axis}"] for axis in "YX" if "PhysicalSizeX" in pixels]
+            pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels").attrib
+            return tiff.asarray(), [float(pixels[f"PhysicalSize{axis}"]) for axis in "YX" if "PhysicalSizeX" in pixels]
     if path.suffix == ".zarr":
         group = zarr.open_group(path, mode="r")
         (image,) = Image.from_zarr(group).ome_attributes.multiscales
@@ -188,4 +189,4 @@ def test_seams_are_found_in_a_slice_and_past_masked_bands(tmp_path):
     whole["absorbance"] = whole.absorbance.where(abs(whole.wavenumber - 2350) > 100)
     cube = reader.open_cube(whole.isel(x=slice(3, 21), y=slice(1, 15)))
     quality = assess(cube, sample_spectra(cube))
-    assert quality.border_step > 2e-3 and quality.inner_step < 2e-4 and quality.dead_pixels == 0
+    assert quality.seams.step > 2e-3 and quality.flagged_pixels == 0

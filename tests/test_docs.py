@@ -15,7 +15,19 @@ from helpers import ROOT, SMALL, burst, cli
 from hyperftir.simulate import Mosaic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_version", "_errors", "_arrays", "_progress", "_system", "_model", "_agilent", "_store", "_text", "_recipe"]
+LAYERS = [
+    "_version",
+    "_wording",
+    "_errors",
+    "_arrays",
+    "_progress",
+    "_system",
+    "_model",
+    "_agilent",
+    "_store",
+    "_text",
+    "_recipe",
+]
 LAYERS += [
     "_backends",
     "_checks",
@@ -28,7 +40,7 @@ LAYERS += [
     "_export",
     "_report",
 ]
-LAYERS += ["_clusters", "_jobs", "radiometry", "simulate", "_cli", "__main__", "__init__"]
+LAYERS += ["_clusters", "_jobs", "_quasar", "radiometry", "simulate", "_cli", "__main__", "__init__"]
 
 
 def examples(page):

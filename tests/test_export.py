@@ -65,7 +65,8 @@ def halved(cube):
 def test_ome_tiff(exported):
     export, expected = exported
     with tifffile.TiffFile(export(".ome.tif")) as tiff:
-        (series,) = tiff.series
+        series, visible = tiff.series
+        assert visible.name == "visible" and visible.axes == "YXS"
         assert (
             tiff.is_bigtiff
             and tiff.is_ome
@@ -86,7 +87,7 @@ def test_ome_zarr(exported):
     group = zarr.open_group(export(".ome.zarr"), mode="r")
     (multiscale,) = Image.from_zarr(group).ome_attributes.multiscales
     assert [(axis.name, axis.type) for axis in multiscale.axes] == [
-        ("wavenumber", "spectral"),
+        ("c", "spectral"),
         ("y", "space"),
         ("x", "space"),
     ]
@@ -95,7 +96,8 @@ def test_ome_zarr(exported):
     for dataset in multiscale.datasets:
         np.testing.assert_allclose(group[dataset.path][:], expected, atol=1e-6)
         scale, translation = dataset.coordinateTransformations
-        np.testing.assert_allclose(translation.translation, [expected[dim][0] for dim in expected.dims])
+        origin = multiscale.coordinateTransformations[1].translation
+        np.testing.assert_allclose(np.add(origin, translation.translation), [expected[dim][0] for dim in expected.dims])
         np.testing.assert_allclose(scale.scale, [expected[dim][1] - expected[dim][0] for dim in expected.dims])
         expected = halved(expected)
 
@@ -108,7 +110,7 @@ def test_envi(exported):
     assert image.metadata["pixel size"] == ["5.5", "5.5", "units=Micrometers"] and image.metadata["interleave"] == "bsq"
 
 
-def test_matlab(exported):
+def test_matlab(exported, store):
     export, expected = exported
     arrays = {name: array for name, array in scipy.io.loadmat(export(".mat")).items() if not name.startswith("__")}
     flat = expected.stack(pixel=("y", "x")).T
@@ -116,13 +118,15 @@ def test_matlab(exported):
     np.testing.assert_array_equal(
         arrays[min(n for n, a in arrays.items() if a.shape == (1, flat.shape[1]))][0], flat.wavenumber
     )
-    np.testing.assert_array_equal(np.hstack([arrays["map_x"], arrays["map_y"]]), np.column_stack([flat.x, flat.y]))
+    corners = np.column_stack([flat.x - 2.75, xr.open_zarr(store).y[-1].item() - flat.y])
+    np.testing.assert_array_equal(np.hstack([arrays["map_x"], arrays["map_y"]]), corners)
+    assert (arrays["height"].item(), arrays["width"].item()) == expected.shape[1:]
 
 
 def test_netcdf(exported, store):
     export, expected = exported
     dataset, stored = xr.load_dataset(export(".nc"), engine="netcdf4"), xr.open_zarr(store)
-    xr.testing.assert_identical(dataset.absorbance, expected)
+    xr.testing.assert_identical(dataset.absorbance, expected.assign_attrs(grid_mapping="image_frame"))
     xr.testing.assert_equal(dataset.zpd, stored.zpd.sel(x=expected.x, y=expected.y))
     assert dataset.attrs.keys() == stored.attrs.keys() and dataset.attrs["bands"] == len(expected)
 

@@ -104,7 +104,7 @@ def _channels(path):
         return image.metadata["band names"], np.asarray(image.load()).transpose(2, 0, 1)
     if path.suffix == ".mat":
         file = loadmat(path)
-        return [name.strip() for name in file["band"]], file["band_maps"].T
+        return [name.strip() for name in file["Bands"]], file["band_maps"].T
     if path.suffix == ".nc":
         maps = xr.load_dataset(path, engine="netcdf4").band_maps
         return maps.band.values.tolist(), maps.sortby("y").values

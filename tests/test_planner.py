@@ -176,7 +176,9 @@ def test_a_background_that_is_a_mosaic_is_named_and_one_of_its_tiles_serves(abso
     blank.with_suffix(".dat").write_bytes(b"a mosaic has a .dat too")
     set_setting(mosaic, "Background Filename", "D:\\day\\Blank.dat")
     for given in (None, blank):
-        with pytest.raises(HyperftirError, match=r"blank\.dmt: the background is a mosaic.*-b.*blank_0000_0000\.drd"):
+        with pytest.raises(
+            HyperftirError, match=r"blank\.dmt: the background is a mosaic.*`background`.*blank_0000_0000\.drd"
+        ):
             absorbance(given)
     tile = open_interferograms(blank).isel(y=slice(8, 16), x=slice(16, 24))
     np.testing.assert_array_equal(absorbance(tile_file(blank, 2, 1)), absorbance(tile))
@@ -187,5 +189,5 @@ def test_a_background_that_is_a_mosaic_is_named_and_one_of_its_tiles_serves(abso
 def test_a_range_beyond_the_spectrum_gets_a_warning(absorbance):
     whole = absorbance(wavenumber_range=(900, 3950))
     np.testing.assert_array_equal(absorbance(wavenumber_range=(900, np.inf)), whole)
-    with pytest.warns(HyperftirWarning, match=r"--range 900 9000 reaches beyond.* to 3949\.5"):
+    with pytest.warns(HyperftirWarning, match=r"wavenumber_range=\(900, 9000\) reaches beyond.* to 3949\.5"):
         np.testing.assert_array_equal(absorbance(wavenumber_range=(900, 9000)), whole)

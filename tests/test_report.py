@@ -1,6 +1,7 @@
 """The report, in a real browser."""
 
 import os
+import re
 import shutil
 
 import numpy as np
@@ -59,7 +60,7 @@ def test_the_slider_shows_the_stores_band(visit, flawed):
     page = visit(path)
     for position in (page.input_value("#slider"), "30"):
         page.fill("#slider", position)
-        wavenumber = page.evaluate("data.imageWavenumbers[state.image]")
+        wavenumber = page.evaluate("state.wavenumber")
         expect(page.locator("#band")).to_contain_text(f"{wavenumber:.1f}")
         shown = np.reshape(
             page.evaluate("[...byId('image').getContext('2d').getImageData(0, 0, 24, 16).data]"), (16, 24, 4)
@@ -90,7 +91,121 @@ def test_a_click_shows_that_places_spectrum(visit, flawed):
     page.click("#frame", position={"x": 20 * pixel, "y": 2 * pixel})
     expect(page.locator("#spectrum")).to_contain_text("No data here")
     headings = [" ".join(text.split()) for text in page.locator(".cards h3").all_inner_texts()]
-    assert {"Dead pixels 1", "Missing tiles 1 of 6", "Visible image"} <= set(headings)
+    assert {"Flagged pixels 1", "Missing tiles 1 of 6", "Visible image"} <= set(headings)
+
+
+def canvas(page):
+    return np.reshape(page.evaluate("[...state.plane.values]"), page.evaluate("state.plane.size")[::-1])
+
+
+def test_a_typed_wavenumber_a_ratio_and_the_readout(visit, flawed):
+    absorbance, path = flawed
+    page, (lipid, amide) = visit(path), (absorbance.sel(wavenumber=at, method="nearest") for at in (1740, 1655))
+    page.fill("#wavenumber", "1740")
+    expect(page.locator("#band")).to_have_text(f"absorbance at {lipid.wavenumber:.1f} cm⁻¹")
+    np.testing.assert_allclose(canvas(page), lipid, atol=1e-4)
+    page.fill("#denominator", "1655")
+    expect(page.locator("#band")).to_contain_text(f"ratio {lipid.wavenumber:.1f} / {amide.wavenumber:.1f}")
+    shown = np.isfinite(canvas(page))
+    assert shown[amide > 0.1].all() and not shown[amide < 0.01].any()
+    np.testing.assert_allclose(canvas(page)[shown], (lipid / amide).values[shown], atol=1e-3)
+    pixel = page.locator("#frame").bounding_box()["width"] / 24
+    page.hover("#frame", position={"x": 9.5 * pixel, "y": 4.5 * pixel})
+    place, value = page.inner_text("#readout").split(": ")
+    assert place == "x 836 µm, y 396 µm" and float(value) == pytest.approx(float((lipid / amide)[4, 9]), rel=0.01)
+    page.fill("#wavenumber", "9000")
+    expect(page.locator("#wavenumber")).to_have_attribute("aria-invalid", "true")
+
+
+def test_zooming_the_image_and_the_spectra(visit, flawed):
+    absorbance, path = flawed
+    page = visit(path)
+    page.click("#zoom-in")
+    frame, pixel = page.locator("#frame").bounding_box(), page.locator("#frame").bounding_box()["width"] / 12
+    assert page.inner_text("#scale-bar") == "200 µm"
+    page.click("#frame", position={"x": 0.5 * pixel, "y": 0.5 * pixel})
+    np.testing.assert_allclose(page.evaluate("[...chosenSpectrum()]"), absorbance[:, 4, 6], atol=1e-4)
+
+    def drag(box, start, end):
+        page.mouse.move(box["x"] + start, box["y"] + 60)
+        page.mouse.down()
+        page.mouse.move(box["x"] + end, box["y"] + 60, steps=3)
+        page.mouse.up()
+
+    drag(page.locator("#frame").bounding_box(), pixel, 4 * pixel)
+    page.click("#frame", position={"x": 0.5 * pixel, "y": 0.5 * pixel})
+    np.testing.assert_allclose(page.evaluate("[...chosenSpectrum()]"), absorbance[:, 4, 3], atol=1e-4)
+    page.mouse.wheel(0, -100)
+    page.wait_for_function("() => state.zoom === 2.5")
+    page.click("#zoom-reset")
+    assert page.locator("#scene").bounding_box()["width"] == pytest.approx(frame["width"])
+    page.locator("#spectrum").scroll_into_view_if_needed()
+    drag(page.locator("#spectrum").bounding_box(), 350, 480)
+    low, high = page.evaluate("state.range")
+    ticks = [float(text) for text in page.locator("#mean .wavenumber").all_text_contents()]
+    assert 500 < high - low < 900 and low <= min(ticks) < max(ticks) <= high
+    page.dblclick("#spectrum")
+    assert page.evaluate("state.range") is None
+
+
+def test_the_visible_image_lies_over_the_band_image_of_a_slice(visit, clean_store, tmp_path):
+    page = visit(hyperftir.report(hyperftir.open_spectra(clean_store).isel(x=slice(6, 18)), tmp_path / "a.html"))
+    page.fill("#opacity", "60")
+    expect(page.locator("#overlay")).to_have_css("opacity", "0.6")
+    overlay, frame = (page.locator(name).bounding_box() for name in ("#overlay", "#frame"))
+    found = [
+        (overlay["x"] - frame["x"]) / frame["width"],
+        overlay["width"] / frame["width"],
+        overlay["height"] / frame["height"],
+    ]
+    assert found == pytest.approx([-0.5, 2, 1], abs=0.01)
+
+
+def test_a_large_cube_has_sharp_pictures_of_some_bands_and_all_bands_coarser(visit, tmp_path):
+    nu, ramp = np.arange(900.0, 1900), np.linspace(0, 1, 64)
+    cube = xr.DataArray(
+        np.exp(-(((nu - 1655) / 30) ** 2))[:, None, None] * ramp * np.ones((64, 1)),
+        {"wavenumber": nu},
+        ("wavenumber", "y", "x"),
+    )
+    page = visit(hyperftir.report(cube, tmp_path / "a.html"))
+    page.fill("#wavenumber", "1655")
+    page.fill("#denominator", "1630")
+    expect(page.locator("#band")).to_contain_text("1655.0 / 1630.0")
+    np.testing.assert_allclose(canvas(page)[:, 32:], np.exp((25 / 30) ** 2), rtol=0.02)
+    far = page.evaluate(
+        "wavenumbers.find((at) => at > 1660 && data.imageWavenumbers.every((w) => Math.abs(w - at) > 2))"
+    )
+    page.fill("#denominator", "")
+    page.fill("#wavenumber", str(far))
+    expect(page.locator("#image-note")).to_contain_text("the mean of 2 × 2 pixels")
+    np.testing.assert_allclose(canvas(page), cube.sel(wavenumber=far).coarsen(y=2, x=2).mean(), atol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["one band", "one pixel", "one value", "no data", "constant", "clean"])
+def test_odd_cubes_give_no_console_error_and_no_empty_panel(visit, clean_store, case, tmp_path):
+    whole = hyperftir.open_spectra(clean_store).load()
+    bare, one = whole.absorbance, {"x": [3], "y": [3]}
+    cubes = {"one band": bare[[50]], "one pixel": bare.isel(one), "one value": bare[[50]].isel(one), "clean": whole}
+    page = visit(
+        hyperftir.report((cubes | {"no data": bare * np.nan, "constant": bare * 0 + 1})[case], tmp_path / "a.html")
+    )
+    assert not re.search(
+        r"\b(NaN|nan|Infinity|undefined)\b", page.inner_text("main").replace("is NaN", "").replace("are NaN", "")
+    )
+    titles = [text.splitlines()[0] for text in page.locator("figure:visible h3").all_inner_texts()]
+    assert (
+        titles
+        == {
+            "one band": ["Band image", "Baseline"],
+            "one pixel": ["Spectrum"],
+            "one value": ["Band image"],
+            "no data": ["Band image", "Spectrum", "Mean spectrum", "Flagged pixels"],
+            "constant": ["Band image", "Spectrum", "Mean spectrum", "Noise", "Baseline"],
+            "clean": ["Band image", "Spectrum", "Mean spectrum", "Noise", "Baseline", "ZPD", "Visible image"],
+        }[case]
+    )
+    assert page.locator("#verdicts li").count() == 6 and page.locator("details").count() == (case == "clean")
 
 
 def test_names_and_header_text_stay_text(visit, mosaic, tmp_path):
@@ -124,11 +239,7 @@ def test_the_seam_and_noise_figures_measure_what_they_say(tmp_path):
     for preset in ("agilent", "precise"):
         cube = open_cube(hyperftir.convert(header, tmp_path / f"{preset}.zarr", preset=preset))
         found[preset] = assess(cube, reduction.sample_spectra(cube))
-    assert (
-        found["agilent"].border_step > 2e-3
-        and found["precise"].border_step < 1e-4
-        and found["agilent"].inner_step < 1e-4
-    )
+    assert found["agilent"].seams.step > 2e-3 and found["precise"].seams.step < 1e-4
     quiet = xr.open_zarr(tmp_path / "precise.zarr").absorbance.sel(wavenumber=slice(*found["precise"].quiet))
     assert np.median(found["precise"].noise) == pytest.approx(float(quiet.std()), rel=0.15)
 

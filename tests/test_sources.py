@@ -64,7 +64,7 @@ def test_the_flag_takes_them_beside_interferograms(real, tmp_path):
     np.testing.assert_array_equal(cube(tmp_path / "out.zarr"), vendor_reader(real / MOSAIC)[0])
     beam = hyperftir.convert(real / "background_agg256.dat", tmp_path / "beam.zarr", vendor_spectra=True)
     np.testing.assert_array_equal(cube(beam, "single_beam"), vendor_reader(real / "background_agg256.dat")[0])
-    with pytest.raises(HyperftirError, match=r"\(single-beam\), and --quantity absorbance"):
+    with pytest.raises(HyperftirError, match=r"\(single-beam\), and quantity=\"absorbance\""):
         hyperftir.convert(beam, tmp_path / "no.zarr", quantity="absorbance")
 
 

@@ -114,7 +114,7 @@ def test_a_single_beam_serves_as_background(series, empty):
         (lambda s, e: to_spectra(s, e.expand_dims(x=2)), "does not broadcast"),
         (lambda s, e: to_spectra(s, e.expand_dims(time=[30, 20, 10])), "time coordinate differs"),
         (lambda s, e: to_spectra(s * 1j, e), "real numbers"),
-        (lambda s, e: to_spectra(s[60:], e[60:]), "--zpd search"),
+        (lambda s, e: to_spectra(s[60:], e[60:]), 'zpd="search"'),
         (lambda s, e: to_spectra(s, e, zpd=999), "outside the 256 samples"),
         (lambda s, e: to_spectra(s, e, wavenumber_range=(5000, 6000)), "no band lies"),
         (lambda s, e: to_spectra(s, e, zero_fill=3), "power of two"),

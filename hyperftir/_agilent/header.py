@@ -57,6 +57,13 @@ def read_header(path: Path) -> Header:
     return headers[0]
 
 
+def is_our_export(path: Path) -> bool:
+    try:
+        return read_header(path).acquisition.is_our_export
+    except HyperftirError:
+        return False
+
+
 def _blobs(group: Group, path: str) -> list[bytes]:
     node: Group | list[bytes] = group
     for name in path.split("/"):

@@ -22,7 +22,7 @@ def vendor_labels(acquisition: Acquisition, source: Path) -> Labels:
     variable = _VARIABLES.get(acquisition.vendor_quantity.lower(), "spectrum")
     labels = labels_of(acquisition, source, variable, acquisition.vendor_wavenumbers)
     made = {
-        "spectra_made_by": "vendor",
+        "spectra_made_by": "export of hyperftir" if acquisition.is_our_export else "vendor",
         "quantity": variable.replace("_", "-"),
         "first_bin": acquisition.vendor_first_bin,
         "bands": acquisition.vendor_bands,

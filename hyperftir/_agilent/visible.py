@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hyperftir._agilent.files import listed
-from hyperftir._agilent.header import Header, read_header
+from hyperftir._agilent.header import Header, is_our_export, read_header
 from hyperftir._arrays import Array
 from hyperftir._errors import log, warn
 from hyperftir._model.source import VisibleImage
@@ -68,7 +68,7 @@ def _mosaic(path: Path, header: Header) -> list[VisibleImage]:
     other_grid = "GridInfo" in config and header.acquisition.grid.shape != tuple(
         numbers("GridInfo", "IrCollectFilesY", "IrCollectFilesX")
     )
-    if other_grid or len(folder.ending_in(".dmt")) > 1:
+    if other_grid or any(other != path and not is_our_export(other) for other in folder.ending_in(".dmt")):
         log.info("%s: the visible images in its folder may be another mosaic's, and are left out.", path)
         return []
     field = _field_of_view(header)

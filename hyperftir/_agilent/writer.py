@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from hyperftir._agilent.container import Group
 from hyperftir._agilent.ole import compound_file
 from hyperftir._agilent.tiles import MAGIC, PREAMBLE_BYTES
 from hyperftir._arrays import Array, next_power_of_two
+from hyperftir._model.acquisition import EXPORT_STAMP, Acquisition
 
 LASER_WAVENUMBER, SAMPLING = 15798.0039, 4
 OPD_STEP = SAMPLING / (2 * LASER_WAVENUMBER)
@@ -101,21 +103,57 @@ def header_group(geometry: Geometry, background: str | None) -> Group:
     }
     if background:
         history["Ratio"] = {"To": "Absorbance", "Background Filename": f"D:\\simulated\\{background}.dat"}
+    opd = _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts")
+    bands = _series(step, first, last - first + 1, "Wavenumber", "Absorbance" if background else "Response")
+    return _group(bands, opd, settings, history, DETECTOR_PITCH, geometry.time)
+
+
+def export_group(mosaic: Acquisition) -> Group:
+    """The header of finished spectra that the vendor did not make."""
+    time = int(datetime.fromisoformat(mosaic.acquired).timestamp())
+    settings: dict[str, object] = {
+        "Time Stamp": datetime.fromtimestamp(time, UTC).strftime("%A, %B %d, %Y %H:%M:%S"),
+        "User Stamp": EXPORT_STAMP,
+        "Resolution": mosaic.nominal_resolution,
+        "Scans": mosaic.scans,
+        "OpticsMode": mosaic.optics_mode,
+        "FPA Size X": mosaic.tile_width * mosaic.binning,
+        "FPA Size Y": mosaic.tile_height * mosaic.binning,
+        "PixelAggregationSize": mosaic.binning,
+        "MosaicScan": "Yes",
+        "MosaicExtentX": mosaic.tiles_across,
+        "MosaicExtentY": mosaic.tiles_down,
+    }
+    # Other readers search the bytes for a name, and take what follows it. An empty value would shift them all.
+    settings = {key: value for key, value in settings.items() if value != ""}
+    bands = _series(
+        mosaic.vendor_step, mosaic.vendor_first_bin, mosaic.vendor_bands, "Wavenumber", mosaic.vendor_quantity
+    )
+    opd = _series(mosaic.opd_step, -mosaic.zpd_index, mosaic.points, "Optical Retardation (cm)", "Volts")
+    history: dict[str, dict[str, object]] = {"Ratio": {"To": mosaic.vendor_quantity}}
+    return _group(bands, opd if mosaic.points else None, settings, history, mosaic.pixel_size / mosaic.binning, time)
+
+
+def _group(
+    bands: Group,
+    opd: "Group | None",
+    settings: dict[str, object],
+    history: dict[str, dict[str, object]],
+    pitch: float,
+    time: int,
+) -> Group:
     properties: dict[str, tuple[int, Group]] = {
         "Created": (11, _method({"Rapid Stingray": settings})),
         "History": (6, _method(history)),
         "Visible Pixel Size": (0, {"1.00": [struct.pack("<d", 0.5)]}),
-        "FPA Pixel Size": (0, {"1.00": [struct.pack("<d", DETECTOR_PITCH)]}),
-        "Time": (2, {"1.00": [struct.pack("<q", geometry.time)]}),
-        "Interferogram": (
-            7,
-            _series(OPD_STEP, -geometry.zpd_index, geometry.points, "Optical Retardation (cm)", "Volts"),
-        ),
+        "FPA Pixel Size": (0, {"1.00": [struct.pack("<d", pitch)]}),
+        "Time": (2, {"1.00": [struct.pack("<q", time)]}),
+        **({"Interferogram": (7, opd)} if opd else {}),
         # Keeps the stream out of the mini stream, however few the points
-        "Notes": (1, {"1.00": _text(" " * 2048)}),
+        "Notes": (1, {"1.00": _text(" " * 4096)}),
     }
     return {
-        **_series(step, first, last - first + 1, "Wavenumber", "Absorbance" if background else "Response"),
+        **bands,
         "Properties": {name: {"PropType": _int(kind), **body} for name, (kind, body) in properties.items()},
     }
 
@@ -124,12 +162,12 @@ def write_header(path: Path, group: Group) -> None:
     path.write_bytes(compound_file(serialized(group)))
 
 
-def write_tile(path: Path, tile: Array, geometry: Geometry) -> None:
+def write_tile(path: Path, tile: Array, geometry: Geometry | Acquisition) -> None:
     """`tile` is (points, rows, columns), top row first."""
     preamble = bytearray(PREAMBLE_BYTES)
-    down, across = geometry.grid or (1, 1)
+    down, across = (geometry.grid or (1, 1)) if isinstance(geometry, Geometry) else geometry.grid.shape
     struct.pack_into("<4s5xI11xHH", preamble, 0, MAGIC, tile.shape[0], tile.shape[2], tile.shape[1])
     struct.pack_into("<7s26x3I", preamble, 129, b"3.4.0.0", across, down, geometry.binning)
     with path.open("wb") as file:
         file.write(preamble)
-        file.write(np.ascontiguousarray(tile[:, ::-1], "<f4").data)
+        file.writelines(np.ascontiguousarray(plane[::-1], "<f4").data for plane in tile)

@@ -11,7 +11,7 @@ from hyperftir._arrays import Array
 from hyperftir._errors import listing, log
 from hyperftir._model.flags import MEANINGS
 
-_WORDS = {
+FLAG_WORDS = {
     "no_signal": "with no signal",
     "no_centreburst": "with no centreburst (opaque)",
     "zpd_out_of_reach": "with the ZPD out of reach",
@@ -34,14 +34,14 @@ def sum_up_flags(source: str, background: str, tiles: list[Mapping[str, Any]]) -
     by_file = Counter[str]()
     for tile in tiles:
         for name, count in tile["flags"].items():
-            if name in _WORDS:
+            if name in FLAG_WORDS:
                 own[name] += count
                 by_file[tile["name"]] += count
             else:  # the same detector pixels in every tile
                 theirs |= {name.removeprefix("background_"): count}
     files = listing([name for name, _ in by_file.most_common()], 3)
     parts = [
-        ", ".join(f"{counts[name]:,} {words}" for name, words in _WORDS.items() if counts[name]) + where
+        ", ".join(f"{counts[name]:,} {words}" for name, words in FLAG_WORDS.items() if counts[name]) + where
         for counts, where in ((own, f" in {files}" * bool(files)), (theirs, f" in the background, {background}"))
         if counts
     ]

@@ -49,7 +49,7 @@ def _faded(wavenumbers: Array, bounds: tuple[float, float]) -> Array:
     )
 
 
-def _differences(wavenumbers: Array, values: Array, order: int) -> Array:
+def differences(wavenumbers: Array, values: Array, order: int) -> Array:
     lag = max(1, round(_STEP / max(float(np.median(np.diff(wavenumbers))), 0.01)))
     for _ in range(order):
         values = values[lag:] - values[:-lag]
@@ -81,8 +81,8 @@ def from_single_beam(wavenumbers: Array, beam: Array) -> Array:
 
 def _stands_out(wavenumbers: Array, beam: Array, nu: Array, found: Array, order: int) -> bool:
     """Noise in a beam is the same at every band, so the quieter half of the bands show it."""
-    noise = np.nanquantile(abs(_differences(wavenumbers, beam, order)), 0.25) / 0.32
-    lines = _differences(nu, found * np.interp(nu, wavenumbers, beam) * np.log(10), order)
+    noise = np.nanquantile(abs(differences(wavenumbers, beam, order)), 0.25) / 0.32
+    lines = differences(nu, found * np.interp(nu, wavenumbers, beam) * np.log(10), order)
     return bool(lines.size and np.sqrt(np.mean(lines**2)) > _CONTRAST * noise)
 
 
@@ -179,7 +179,7 @@ class Gases:
             return 0.0, 1.0
         pair = np.column_stack([reference[span], mean[span]])
         fits = [
-            _fit_differences(*_differences(self.wavenumbers[span], pair, order).T) for order in _ORDERS[GASES[number]]
+            _fit_differences(*differences(self.wavenumbers[span], pair, order).T) for order in _ORDERS[GASES[number]]
         ]
         amounts, variances, left = np.transpose(fits)
         amount = np.average(amounts, weights=1 / variances) if variances.min() < np.inf else 0.0

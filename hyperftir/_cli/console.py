@@ -3,13 +3,16 @@
 import json
 import logging
 import re
+import shutil
 import sys
+import textwrap
 import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TextIO
 
 from hyperftir._errors import HyperftirWarning, log
 
@@ -22,13 +25,22 @@ def _plain(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", "?", text)
 
 
+def _fitted(text: str, stream: TextIO) -> str:
+    """A terminal would break a long line in mid-word. A log gets it whole, so that it can be searched."""
+    width = shutil.get_terminal_size().columns - 1
+    if not stream.isatty() or len(text) <= width:
+        return _plain(text)
+    how: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False, "subsequent_indent": "  "}
+    return textwrap.fill(_plain(text), max(width, 20), **how)
+
+
 def say(text: str) -> None:
-    print(_plain(text), flush=True)
+    print(_fitted(text, sys.stdout), flush=True)
 
 
 def note(text: str) -> None:
     with suppress(OSError):  # the terminal may have gone, and jobs must still be cancelled
-        sys.stderr.write(_plain(text) + "\n")
+        sys.stderr.write(_fitted(text, sys.stderr) + "\n")
         sys.stderr.flush()
 
 
@@ -75,7 +87,7 @@ def show_lines(lines: Mapping[str, str]) -> None:
 
 
 def show_table(rows: Sequence[Sequence[str]]) -> None:
-    """Plain columns that are never wrapped, so that a path can be copied from a log."""
+    """Plain columns. Only a terminal gets them wrapped, so that a path can be copied from a log."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -18,7 +18,10 @@ def _pixel(text: str) -> tuple[int, int]:
 
 def export(
     store: o.Store,
-    output: Annotated[Path, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .hdr (ENVI), .mat, .nc or .csv.")],
+    output: Annotated[
+        Path | None, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc or .csv.")
+    ] = None,
+    named: Annotated[Path | None, o.option("-o", "--output", metavar="OUT", help="The same as OUT.")] = None,
     wavenumber_range: o.Range = None,
     region: Annotated[
         tuple[int, int, int, int] | None,
@@ -38,12 +41,15 @@ def export(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a store in a format that other tools read, chosen by OUT's extension."""
+    target = output or named
+    if target is None or (output and named):
+        raise UsageError("Give the output once, after the store or with -o.")
     pixels = [_pixel(text) for text in pixel or ()]
     from hyperftir._export import formats
 
     written = formats.export(
         store,
-        output,
+        target,
         wavenumber_range=wavenumber_range,
         region=region,
         pixels=pixels,

@@ -4,6 +4,7 @@ import atexit
 import functools
 import gc
 import signal
+import textwrap
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from hyperftir._cli.wildcards import expanded
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._progress import watched_by
 from hyperftir._version import __version__
+from hyperftir._wording import for_the_command
 
 _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     simulating.demo: ("demo",),
@@ -87,6 +89,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Expected failures become a message and an exit status, with no traceback."""
 
     @functools.wraps(command)
+    @for_the_command()
     def run(**arguments: Any) -> None:
         try:
             with messages_on_stderr(), _signals_as_interrupt(), watched_by(watch):
@@ -115,5 +118,7 @@ for _command, _examples in _COMMANDS.items():
 def main() -> None:
     # Spares a last collection of everything that Numba and Zarr have imported
     atexit.register(gc.freeze)
+    # Click would break its help at the hyphens in flags and names.
+    textwrap.TextWrapper.wordsep_re = textwrap.TextWrapper.wordsep_simple_re
     # Click would take brackets for patterns, and in outputs too.
     app(prog_name="hyperftir", windows_expand_args=False)

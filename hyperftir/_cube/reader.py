@@ -3,7 +3,7 @@
 import json
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -32,6 +32,7 @@ Index = tuple[slice, slice, slice]
 Region = tuple[int, int, int, int]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
 _BLOCK_VALUES = 2**22
+S = TypeVar("S")
 T = TypeVar("T")
 # For an array in memory, which has no chunks of its own
 _CHUNK = {"wavenumber": 32, "y": 128, "x": 128}
@@ -97,6 +98,10 @@ class Cube:
     def x(self) -> Array:
         return self.axes[2].values
 
+    @property
+    def band_names(self) -> list[str]:
+        return list(self.channels) or [f"{wavenumber:.3f} cm-1" for wavenumber in self.wavenumbers]
+
     @cached_property
     def labels(self) -> Labels:
         """With attributes that are only numbers and text, and that are true of these bands."""
@@ -156,9 +161,13 @@ class Cube:
         return rows, columns
 
     def unflagged(self, rows: slice, columns: slice) -> Array:
+        return self._unflagged[rows, columns]
+
+    @cached_property
+    def _unflagged(self) -> Array:
         if "pixel_flags" in self.maps:
-            return np.asarray(self.maps["pixel_flags"].read(rows, columns) == 0)
-        return np.ones((len(self.y[rows]), len(self.x[columns])), bool)
+            return np.asarray(self.maps["pixel_flags"].read(slice(None), slice(None)) == 0)
+        return np.broadcast_to(True, self.shape[1:])
 
     @cached_property
     def tile_status(self) -> Array | None:
@@ -271,13 +280,16 @@ class Cube:
         def work(index: Index) -> tuple[Index, T]:
             return index, function(index, self.read(index, kind))
 
-        # A Dask array has threads of its own, and its chunks may be very large.
-        results = map(work, indexes) if self.dataset.variables[self.key].chunks else in_order(work, indexes)
+        results = self.in_order(work, indexes)
         with progress_of(self.path.name if self.path else self.name, "blocks") as progress:
             for done, result in enumerate(results, 1):
                 yield result
                 if len(indexes) > 1:
                     progress(done, len(indexes))
+
+    def in_order(self, work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+        """Work that reads this cube, on all cores. A Dask array has threads of its own, and may have huge chunks."""
+        return map(work, items) if self.dataset.variables[self.key].chunks else in_order(work, items)
 
     def _chunk_edges(self, dim: str, axis: Axis) -> list[int]:
         variable = self.dataset.variables[self.key]

@@ -11,7 +11,7 @@ from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._export import csv_table, envi
 from hyperftir._export.channels import band_channels
 from hyperftir._export.targets import check_target, describes, is_our_export
-from hyperftir._system.atomic import publishing, writing
+from hyperftir._system.atomic import publishing, remove, writing
 from hyperftir._system.paths import PathLike, absolute, followed
 from hyperftir._system.space import check_space
 
@@ -23,7 +23,7 @@ _WRITERS = {
     ".mat": "matlab",
     ".nc": "netcdf",
 }
-_EXTENSIONS = (*_WRITERS, ".hdr", ".csv")
+_EXTENSIONS = (*_WRITERS, ".dmt", ".hdr", ".csv")
 
 
 def export(
@@ -44,7 +44,7 @@ def export(
         A Dataset or a DataArray on (wavenumber, y, x) in any order, or the path of any Zarr store of one.
         It is read a few chunks at a time, and written with each coordinate ascending.
     output
-        Its extension chooses the format: .ome.tif, .ome.zarr, .hdr (ENVI), .mat, .nc or .csv.
+        Its extension chooses the format: .ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc or .csv.
     wavenumber_range
         Keep the bands between these two wavenumbers, in cm⁻¹.
     region
@@ -65,6 +65,9 @@ def export(
     cube = real_cube(store).cut(wavenumber_range, region)
     if len(bands):
         cube = band_channels(cube, [bands] if isinstance(bands, str) else bands)
+    if extension == ".dmt":
+        _export_mosaic(cube, output, overwrite)
+        return output
     targets = [followed(path) for path in (output, *([envi.data_path(output)] if extension == ".hdr" else []))]
     with writing(output):
         is_ours = is_our_export(targets[0], extension)
@@ -84,6 +87,21 @@ def export(
             else:
                 import_module(f"hyperftir._export.{_WRITERS[extension]}").write(cube, temporary)
     return output
+
+
+def _export_mosaic(cube: Cube, output: Path, overwrite: bool) -> None:
+    from hyperftir._export import agilent
+
+    mosaic, header = agilent.mosaic_of(cube), followed(output)
+    with writing(output):
+        earlier, tiles = agilent.earlier_tiles(cube, header), agilent.tile_paths(header, mosaic)
+        check_target(header, cube.path, is_ours=True, overwrite=overwrite)
+        check_space(header, 4 * cube.shape[0] * math.prod(mosaic.image_shape))
+        with publishing(header, *tiles) as temporaries:
+            agilent.write(cube, mosaic, temporaries[0], temporaries[1:])
+        # Other readers count the files to find the grid.
+        for path in set(earlier) - set(tiles):
+            remove(path)
 
 
 def real_cube(given: CubeLike) -> Cube:

@@ -1,4 +1,4 @@
-"""A MATLAB 5 file in the layout that Quasar opens.
+"""A MATLAB 5 file with the positions and the column names that Quasar gives the vendor's files.
 
 scipy.io.savemat needs each array in memory. MATLAB's column-major (pixels, bands) is band-sequential
 order, so the large arrays are streamed behind a matrix header instead.
@@ -13,12 +13,15 @@ from typing import BinaryIO
 
 import numpy as np
 
+from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, byte_size
+from hyperftir._export import quasar
 from hyperftir._export.band_sequential import write_band_sequential
 
 MAX_ARRAY_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
+_SPARSE = 5
 # MATLAB's class and the data's type, by the size of a value: characters, single and double
 _KINDS = {2: (4, 4), 4: (7, 7), 8: (6, 9)}
 
@@ -27,12 +30,16 @@ def _element(kind: int, data: bytes) -> bytes:
     return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
+def _head(name: str, matlab_class: int, shape: tuple[int, int], stored: int = 0) -> bytes:
+    flags = _element(_UINT32, struct.pack("<II", matlab_class, stored))
+    return flags + _element(_INT32, struct.pack("<ii", *shape)) + _element(_INT8, name.encode())
+
+
 @contextmanager
 def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
     """Frame the values that the caller writes."""
     (matlab_class, kind), size = _KINDS[itemsize], math.prod(shape) * itemsize
-    head = _element(_UINT32, struct.pack("<II", matlab_class, 0)) + _element(_INT32, struct.pack("<ii", *shape))
-    head += _element(_INT8, name.encode()) + struct.pack("<II", kind, size)
+    head = _head(name, matlab_class, shape) + struct.pack("<II", kind, size)
     file.write(struct.pack("<II", _MATRIX, len(head) + size + -size % 8) + head)
     yield
     file.write(bytes(-size % 8))
@@ -45,24 +52,39 @@ def _write_names(file: BinaryIO, name: str, names: tuple[str, ...]) -> None:
         file.write(letters.tobytes("F"))
 
 
+def _write_numbers(file: BinaryIO, name: str, values: Array, *, hidden: bool) -> None:
+    """A row. It is `hidden` from Quasar as a sparse matrix, which MATLAB uses like any other."""
+    data = values.astype("<f8").tobytes()
+    if not hidden:
+        with _matrix(file, name, (1, len(values)), 8):
+            file.write(data)
+        return
+    body = _head(name, _SPARSE, (1, len(values)), len(values)) + _element(_INT32, bytes(4 * len(values)))
+    body += _element(_INT32, np.arange(len(values) + 1, dtype="<i4").tobytes()) + _element(_KINDS[8][1], data)
+    file.write(_element(_MATRIX, body))
+
+
 def write(cube: Cube, path: Path) -> None:
     bands, height, width = cube.shape
     pixels = height * width
     if (size := pixels * max(4 * bands, 8)) > MAX_ARRAY_BYTES:
         raise HyperftirError(
             f"{cube.name}: {byte_size(size)} is more than the 2 GiB that a .mat array can hold. "
-            "Export less with --range or --region, or export to .hdr, which Quasar and MATLAB open too."
+            "Export less with --range or --region, or export to .dmt for Quasar or to .hdr for MATLAB."
         )
+    map_y, map_x = quasar.positions(cube)
     with path.open("wb") as file:
         file.write(b"MATLAB 5.0 MAT-file, written by hyperftir".ljust(116) + bytes(8) + b"\x00\x01IM")
-        with _matrix(file, cube.variable, (pixels, bands), 4):
-            write_band_sequential(cube, file)
-        if cube.channels:
-            _write_names(file, "band", cube.channels)
-        else:
-            with _matrix(file, "wavenumber", (1, bands), 8):
-                file.write(cube.wavenumbers.astype("<f8").data)
+        # Quasar takes the largest array for the spectra, and of several as large the last by name.
+        for name in [cube.variable, *["z"] * (bands == 1)]:
+            with _matrix(file, name, (pixels, bands), 4):
+                write_band_sequential(cube, file)
+        # It names the columns by the first array that fits them, with capitals first.
+        _write_names(file, "Bands", cube.channels or tuple(f"{each:f}" for each in quasar.wavenumbers(cube)))
+        rows = {"width": np.array([width]), "height": np.array([height])}
+        for name, values in (rows if cube.channels else rows | {"wavenumber": cube.wavenumbers}).items():
+            _write_numbers(file, name, values, hidden=pixels == 1)
         with _matrix(file, "map_x", (pixels, 1), 8):
-            file.writelines(cube.x.astype("<f8").data for _ in cube.y)
+            file.writelines(map_x.astype("<f8").data for _ in map_y)
         with _matrix(file, "map_y", (pixels, 1), 8):
-            file.writelines(np.full(width, y, "<f8").data for y in cube.y)
+            file.writelines(np.full(width, y, "<f8").data for y in map_y)

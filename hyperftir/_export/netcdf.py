@@ -45,6 +45,17 @@ class _Unfailing(io.FileIO):
         self.raise_any_failure()
 
 
+def _placed_for_gdal(file: h5netcdf.File, cube: Cube) -> dict[str, str]:
+    """GDAL takes the last row for the top one, unless a variable like this says otherwise. Its own y points up."""
+    down, across = cube.pitch or (1.0, 1.0)
+    left, top = (cube.x[0] - across / 2, cube.y[0] - down / 2) if cube.pitch else (0.0, 0.0)
+    file.create_variable("image_frame", (), "int8", data=0).attrs.update(
+        spatial_ref='LOCAL_CS["slide",UNIT["micrometre",1e-6]]' if cube.pitch else "",
+        GeoTransform=" ".join(f"{number:.12g}" for number in (left, across, 0, -top, 0, -down)),
+    )
+    return {"grid_mapping": "image_frame"}
+
+
 def write(cube: Cube, path: Path) -> None:
     labels = cube.labels
     dtype = "float64" if cube.dtype == np.float64 else "float32"
@@ -60,12 +71,13 @@ def write(cube: Cube, path: Path) -> None:
         chunks = tuple(min(size, side) for size, side in zip(cube.shape, (32, 32, 128), strict=True))
         variable = file.create_variable(cube.variable, tuple(coords), dtype, chunks=chunks, fillvalue=np.nan)
         variable.attrs.update(labels.attrs_of(cube.variable) | inherited_attrs(cube.variable, labels.attrs))
+        variable.attrs.update(placed := _placed_for_gdal(file, cube))
         for index, block in cube.blocks(dtype=dtype):
             variable[index] = block
             stream.raise_any_failure()
         for name, image in cube.maps.items():
             fill = np.nan if np.dtype(image.dtype).kind == "f" else None
             variable = file.create_variable(name, ("y", "x"), image.dtype, fillvalue=fill)
-            variable.attrs.update(labels.attrs_of(name))
+            variable.attrs.update(labels.attrs_of(name) | placed)
             for ys, xs in patches(cube.shape[1:], 2**23):
                 variable[ys, xs] = image.read(ys, xs)

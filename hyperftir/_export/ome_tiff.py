@@ -1,6 +1,7 @@
 """Tiled, pyramidal OME-TIFF, for QuPath and Fiji."""
 
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,8 +18,7 @@ from hyperftir._export.tiled import TiledImage
 def write(cube: Cube, path: Path) -> None:
     shapes = pyramid.level_shapes(cube.shape)
     sides = [min(pyramid.TILE, max(16, next_power_of_two(min(shape[1:])))) for shape in shapes]
-    names = list(cube.channels) or [f"{wavenumber:.3f} cm-1" for wavenumber in cube.wavenumbers]
-    metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.variable, "Channel": {"Name": names}}
+    metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.variable, "Channel": {"Name": cube.band_names}}
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "µm"}
@@ -31,10 +31,17 @@ def write(cube: Cube, path: Path) -> None:
             tiff.write(
                 shape=shape, dtype="<f4", tile=(side, side), photometric="minisblack", software="hyperftir", **role
             )
+        for image in cube.visible():
+            placed = {f"PhysicalSize{axis}": size for axis, size in zip("YX", image.pitch, strict=True)}
+            # From the cube's own top left corner
+            corner = np.subtract(image.corner, (cube.y[0], cube.x[0])) + np.divide(pitch or 0, 2)
+            plane = {"PositionY": corner[0], "PositionX": corner[1], "PositionYUnit": "µm", "PositionXUnit": "µm"}
+            about = {"axes": "YXS", "Name": image.name, "Plane": plane, **placed}
+            tiff.write(image.rgb, photometric="rgb", compression="zlib", software="hyperftir", metadata=about)
     with path.open("r+b") as file:
         levels = [
             TiledImage(shape, (side, side), partial(_locate, file, offsets, -(-shape[2] // side)))
-            for shape, side, offsets in zip(shapes, sides, _tile_offsets(path, len(shapes)), strict=True)
+            for shape, side, offsets in zip(shapes, sides, _tile_offsets(path, cube.shape[0], len(shapes)), strict=True)
         ]
         pyramid.fill(cube, levels)
 
@@ -43,12 +50,12 @@ def _locate(file: BinaryIO, offsets: list[Any], across: int, band: int, row: int
     return file, int(offsets[band][row * across + column])
 
 
-def _tile_offsets(path: Path, levels: int) -> list[list[Any]]:
+def _tile_offsets(path: Path, bands: int, levels: int) -> list[list[Any]]:
     """For each level and band, where the tiles lie. As arrays, since a large mosaic has millions."""
     offsets: list[list[Any]] = [[] for _ in range(levels)]
     with tifffile.TiffFile(path, is_ome=False) as tiff:
         tiff.pages.cache = False
-        for page in tiff.pages:
+        for page in islice(tiff.pages, bands):
             for level, image in zip(offsets, [page, *(page.aspage().pages or [])], strict=True):
                 level.append(np.array(image.dataoffsets, np.int64))
     return offsets

@@ -8,7 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import zarr
 
-from hyperftir._arrays import even_step
+from hyperftir._arrays import Array, even_step
+from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import warn
 from hyperftir._export import pyramid
@@ -17,12 +18,12 @@ from hyperftir._export.tiled import TiledImage
 from hyperftir._store.shard import with_checksum
 
 _CHUNK = (8, pyramid.TILE, pyramid.TILE)
+_DIMS = ("c", "y", "x")
 _ABSENT = 2**64 - 1
 
 
 def write(cube: Cube, path: Path) -> None:
-    shapes = pyramid.level_shapes(cube.shape)
-    group = zarr.create_group(path, zarr_format=3, attributes=_attributes(cube, len(shapes)))
+    shapes, group = pyramid.level_shapes(cube.shape), zarr.create_group(path, zarr_format=3)
     with ExitStack() as stack:
         levels = []
         for number, shape in enumerate(shapes):
@@ -35,14 +36,76 @@ def write(cube: Cube, path: Path) -> None:
                 shards=shards.shard,
                 compressors=None,
                 fill_value=np.nan,
-                dimension_names=("c" if cube.channels else "wavenumber", "y", "x"),
+                dimension_names=_DIMS,
             )
             shards.lay_out()
             levels.append(TiledImage(shape, (shards.chunk[1], shards.chunk[2]), shards.locate))
         pyramid.fill(cube, levels)
+        group.attrs.update(_attributes(cube, len(shapes), _contrasts(cube, levels[-1])))
+    for image in cube.visible():
+        colours = zip(("red", "green", "blue"), ("FF0000", "00FF00", "0000FF"), strict=True)
+        channels = [_channel(name, (0, 255), colour) for name, colour in colours]
+        centre = [0.0, float(image.y[0]), float(image.x[0])]
+        about = _image(image.name, {"type": "channel"}, "micrometer", [1.0, *image.pitch], centre, 1, channels)
+        own = group.create_group(image.name, attributes={"ome": about})
+        own.create_array("0", data=np.moveaxis(image.rgb, 2, 0), dimension_names=_DIMS)
 
 
-def _attributes(cube: Cube, levels: int) -> dict[str, Any]:
+def _contrasts(cube: Cube, smallest: TiledImage) -> list[tuple[float, float]]:
+    """One for each map, or one for all bands. A viewer would take its own from a band in which nothing absorbs."""
+
+    def limits(values: Array, percent: float) -> tuple[float, float]:
+        known = values[np.isfinite(values)]
+        low, high = np.percentile(known, [percent, 100 - percent]).tolist() if known.size else (0, 1)
+        return low, high if high > low else low + max(abs(low), 1e-6)
+
+    planes = (smallest[slice(band, band + 1), slice(None), slice(None)] for band in range(cube.shape[0]))
+    if cube.channels:
+        return [limits(plane, 0.5) for plane in planes]
+    step = 1 + max(smallest.shape[1:]) // 64
+    values = np.concatenate([plane[:, ::step, ::step].copy() for plane in planes])
+    if cube.variable == "absorbance":
+        values[values >= NO_LIGHT] = np.nan
+    # Up to the strongest peak, but not out to the noise at a dark end
+    each = np.array([limits(plane, 1) for plane in values if np.isfinite(plane).any()] or [(0, 1)])
+    return [(float(np.percentile(each[:, 0], 5)), float(np.percentile(each[:, 1], 99.5)))] * cube.shape[0]
+
+
+def _channel(label: str, limits: tuple[float, float], colour: str = "FFFFFF") -> dict[str, Any]:
+    window = dict(zip(("min", "max", "start", "end"), 2 * limits, strict=True))
+    return {"label": label, "color": colour, "window": window}
+
+
+def _image(
+    name: str,
+    first_axis: dict[str, str],
+    unit: str | None,
+    sizes: list[float],
+    centre: list[float],
+    levels: int,
+    channels: list[dict[str, Any]],
+) -> dict[str, Any]:
+    """`sizes` and `centre` are the first voxel's."""
+    datasets = []
+    for number in range(levels):
+        scale = [sizes[0], *(size * 2**number for size in sizes[1:])]
+        shift = [(coarse - fine) / 2 for coarse, fine in zip(scale, sizes, strict=True)]
+        transforms = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}]
+        datasets.append({"path": str(number), "coordinateTransformations": transforms})
+    # napari takes only a level's scale, and then the first of these that names no input. A scale must come first.
+    placed = [
+        {"type": "scale", "scale": [1.0] * 3, "input": {"name": name}},
+        {"type": "translation", "translation": centre},
+    ]
+    axes = [
+        {"name": "c", **first_axis},
+        *({"name": dim, "type": "space"} | ({"unit": unit} if unit else {}) for dim in "yx"),
+    ]
+    image = {"name": name, "axes": axes, "datasets": datasets, "coordinateTransformations": placed, "type": "mean"}
+    return {"version": "0.5", "multiscales": [image], "omero": {"channels": channels}}
+
+
+def _attributes(cube: Cube, levels: int, contrasts: list[tuple[float, float]]) -> dict[str, Any]:
     step = None if cube.channels else even_step(cube.wavenumbers) if cube.shape[0] > 1 else 1.0
     if step is None and not cube.channels:
         warn(
@@ -50,27 +113,16 @@ def _attributes(cube: Cube, levels: int) -> dict[str, Any]:
             "and the attribute `wavenumbers` lists them. Every other format keeps them on the bands themselves."
         )
     pitch = pitch_or_warn(cube, "OME-Zarr")
-    sizes, firsts = (pitch, (cube.y[0], cube.x[0])) if pitch else ((1.0, 1.0), (0.5, 0.5))
-    datasets = []
-    for number in range(levels):
-        centre = [float(first + size * (2**number - 1) / 2) for first, size in zip(firsts, sizes, strict=True)]
-        transforms = [
-            {"type": "scale", "scale": [step or 1.0, *(size * 2**number for size in sizes)]},
-            {"type": "translation", "translation": [float(cube.wavenumbers[0]) if step else 0.0, *centre]},
-        ]
-        datasets.append({"path": str(number), "coordinateTransformations": transforms})
-    # A type of its own: as "channel", a viewer would make one layer for each band.
-    axes = [{"name": "wavenumber", "type": "spectral"} | ({"unit": "cm-1"} if step else {})]
-    axes = [{"name": "c", "type": "channel"}] if cube.channels else axes
-    axes += [{"name": name, "type": "space"} | ({"unit": "micrometer"} if pitch else {}) for name in "yx"]
-    image = {"name": cube.variable, "axes": axes, "datasets": datasets, "type": "mean"}
-    window = {"min": 0, "max": 1, "start": 0, "end": 1}
-    channels = [{"label": name, "color": "FFFFFF", "window": window} for name in cube.channels]
-    return {
-        "ome": {"version": "0.5", "multiscales": [image]} | ({"omero": {"channels": channels}} if channels else {}),
-        "hyperftir": dict(cube.labels.attrs),
-        "wavenumbers": cube.wavenumbers.tolist(),
-    }
+    sizes, firsts = (pitch, (float(cube.y[0]), float(cube.x[0]))) if pitch else ((1.0, 1.0), (0.5, 0.5))
+    # Bands have a type of their own: as channels, each would be a layer. Viewers would read cm-1 as a subtraction.
+    axis = {"type": "channel"} if cube.channels else {"type": "spectral"} | ({"unit": "1/cm"} if step else {})
+    channels = [_channel(*pair) for pair in zip(cube.band_names, contrasts, strict=True)]
+    centre = [float(cube.wavenumbers[0]) if step else 0.0, *firsts]
+    about = _image(
+        cube.variable, axis, "micrometer" if pitch else None, [step or 1.0, *sizes], centre, levels, channels
+    )
+    listed = {} if cube.channels else {"wavenumbers": cube.wavenumbers.tolist()}
+    return {"ome": about, "hyperftir": dict(cube.labels.attrs), **listed}
 
 
 class _Shards:

@@ -25,7 +25,8 @@ def is_our_export(path: Path, extension: str) -> bool:
     if extension == ".ome.zarr":
         ours = path.is_dir() and {"ome", "hyperftir"} <= group_attrs(path).keys()
         return ours and all(
-            re.fullmatch(r"\d+|zarr\.json|\.DS_Store|Thumbs\.db", child.name) for child in path.iterdir()
+            re.fullmatch(r"\d+|visible(_captured|_overview)?|zarr\.json|\.DS_Store|Thumbs\.db", child.name)
+            for child in path.iterdir()
         )
     if not path.is_file():
         return False

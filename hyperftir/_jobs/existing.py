@@ -20,8 +20,9 @@ from hyperftir._store.reading import Store
 from hyperftir._store.shard import file_checksum
 
 _IDENTITY = ("acquired", "points", "tile_height", "tile_width", "tiles_down", "tiles_across", "pixel_size")
-# Neither changes what a finished store means.
-_IMMATERIAL = ("backend", "hyperftir_version", "hyperftir_format_version", "vendor_settings")
+# None of these changes what a finished store means.
+_IMMATERIAL = {"backend", "hyperftir_version", "hyperftir_format_version", "vendor_settings"}
+_IMMATERIAL |= {"background_acquired", "background_optics_mode"}
 
 
 @dataclass

@@ -13,6 +13,8 @@ from hyperftir._text.recognition import is_text
 
 def convert_one(source: Path, output: Path, request: Request) -> Entry:
     entry = Entry(source, output)
+    if output.name.lower().endswith(".ome.zarr"):
+        raise _not_a_store(output)
     if is_text(source) and not request.ingest:
         from hyperftir._jobs.single_spectrum import convert_text
 
@@ -38,5 +40,13 @@ def convert_one(source: Path, output: Path, request: Request) -> Entry:
 def check_usage_for_images(output: Path, request: Request) -> None:
     if request.laser_wavenumber is not None or request.sampling is not None:
         raise UsageError("--laser-wavenumber and --sampling are for text. An Agilent header states both, so drop them.")
-    if output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")):
-        raise UsageError(f"{output}: convert writes a Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")
+    is_new_mosaic = output.suffix.lower() == ".dmt" and not output.exists()
+    if (
+        output.name.lower().endswith((".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html", ".ome.zarr"))
+        or is_new_mosaic
+    ):
+        raise _not_a_store(output)
+
+
+def _not_a_store(output: Path) -> UsageError:
+    return UsageError(f"{output}: convert writes a plain Zarr store. Use -o NAME.zarr, then `hyperftir export` that.")

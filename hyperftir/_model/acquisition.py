@@ -16,6 +16,8 @@ MAX_POINTS = 2**22
 MAX_TILE_SIDE = 4096
 MAX_TILE_BYTES = 2**34
 MAX_TILES = 250_000
+# In the place of the operator's name, in a header that we export
+EXPORT_STAMP = "exported by hyperftir"
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,10 @@ class Acquisition:
         if abs(length * self.vendor_step * self.opd_step - 1) < 1e-6:
             return bins / (length * self.opd_step)
         return bins * self.vendor_step
+
+    @property
+    def is_our_export(self) -> bool:
+        return f'"User Stamp": "{EXPORT_STAMP}"' in self.vendor_settings
 
     def seconds_after(self, other: "Acquisition") -> float:
         """NaN unless both state their time."""

@@ -81,6 +81,19 @@ class VisibleImage:
     y: Array
     x: Array
 
+    @property
+    def pitch(self) -> tuple[float, float]:
+        down, across = (float(np.ptp(centres)) / max(len(centres) - 1, 1) or 1.0 for centres in (self.y, self.x))
+        return down, across
+
+    @property
+    def corner(self) -> tuple[float, float]:
+        return float(self.y[0]) - self.pitch[0] / 2, float(self.x[0]) - self.pitch[1] / 2
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return len(self.y) * self.pitch[0], len(self.x) * self.pitch[1]
+
 
 @dataclass(frozen=True)
 class Source:

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from hyperftir._cube.reader import Cube
 
 # cm-1. At 16 the lines are not resolved, and at 8 they are.
-_COARSEST = 12.0
+COARSEST = 12.0
 # Interferograms are averaged down to about so many before they are transformed.
 _PIXELS = 1024
 _NAMES = {"water": "water vapour", "co2": "CO2"}
@@ -61,7 +61,7 @@ def plan_gas_removal(name: str, labels: Labels, given: Any, background: Operand 
         raise HyperftirError(f"{name}: has had its gases removed already. Start from the spectra as they were.")
     air = None if given is None else open_gas_reference(given, Acquisition.from_attrs(labels.attrs))
     references, step = np.zeros((len(GASES), len(labels.axis))), gas_step(air.fingerprint() if air else "")
-    if (resolution := _resolution(labels)) > _COARSEST:
+    if (resolution := resolution_of(labels)) > COARSEST:
         warn(f"{name}: the gases are left in, as their lines are not resolved at {resolution:.3g} cm-1.")
     else:
         air = air or background or _own_background(name, labels.attrs)
@@ -97,7 +97,7 @@ def _comment(name: str, air: Operand, removed: list[str], found: Array, *, is_gi
         warn(f"{name}: the gases are left in, as too few of its bands lie where they absorb.")
 
 
-def _resolution(labels: Labels) -> float:
+def resolution_of(labels: Labels) -> float:
     """As the recipe or the header states it. Bands are half of it apart at the most."""
     attrs, stated = labels.attrs, 0.0
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):

@@ -43,11 +43,13 @@ class Conversion:
     stored_phase: Part | None
 
     def attrs(self) -> dict[str, Any]:
-        name = ""
+        about = {"background": ""}
         if self.background:
-            operand = self.background.operand
-            name = str(operand.path or operand.attrs.get("source", "given in memory"))
-        return {**identity(SPECTRA), **self.recipe.attrs(), "backend": self.backend, "background": name}
+            operand, taken = self.background.operand, self.background.operand.acquisition
+            about["background"] = str(operand.path or operand.attrs.get("source", "given in memory"))
+            if taken:
+                about |= {"background_acquired": taken.acquired, "background_optics_mode": taken.optics_mode}
+        return {**identity(SPECTRA), **self.recipe.attrs(), "backend": self.backend, **about}
 
 
 def plan_conversion(

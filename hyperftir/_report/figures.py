@@ -7,11 +7,11 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube
-from hyperftir._errors import listing
-from hyperftir._model.grid import tile_name
-from hyperftir._model.labels import Status, has_data
+from hyperftir._model.labels import has_data
+from hyperftir._model.source import VisibleImage
 from hyperftir._report import pictures
 from hyperftir._report.quality import Quality
+from hyperftir._report.verdicts import Verdict
 
 # The most characters for each picture
 _MAP, _VISIBLE = 160_000, 250_000
@@ -45,62 +45,54 @@ def _percentiles(template: str, values: Array, *percents: int) -> str:
     return template.format(*np.percentile(known, percents)) if known.size else "not measured"
 
 
+def verdict_list(verdicts: list[Verdict]) -> str:
+    return "".join(
+        f'<li class="{level.lower().replace(" ", "-")}"><h3>{topic}<span>{level}</span></h3>'
+        f"<p>{escape(finding)}</p><p>{escape(advice)}</p></li>"
+        for topic, level, finding, advice in verdicts
+    )
+
+
 def quality_figures(cube: Cube, quality: Quality) -> str:
+    """Only those that have something to show."""
     down, across = cube.pitch or (1, 1)
-    aspect = cube.shape[2] * across / (cube.shape[1] * down)
-    quiet = "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
-    has_borders = not math.isnan(quality.border_step)
-    steps = f" The figure is its RMS step across tile borders. Inside tiles that step is {quality.inner_step:.1e}."
+    aspect, quiet = cube.shape[2] * across / (cube.shape[1] * down), "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
+
+    def scaled(title: str, figure: str, values: Array, colours: str, caption: str) -> str:
+        shows = np.isfinite(values).sum() > 1
+        return _figure(title, figure, _scaled(values, aspect, colours), caption) if shows else ""
+
+    noise = f"RMS of what a pixel does not share with the next, from {quiet}, where the pixels differ least."
+    step = "" if math.isnan(quality.seams.step) else f"seams {quality.seams.step:.1e}"
+    zpd = "Samples from its nominal place. Under the agilent preset, steps between tiles make seams."
     figures = [
-        _figure(
-            "Noise",
-            _percentiles("median {:.1e}", quality.noise, 50),
-            _scaled(quality.noise, aspect, "magma"),
-            f"RMS about a straight line from {quiet}, where the pixels differ least.",
+        scaled("Noise", _percentiles("median {:.1e}", quality.noise, 50), quality.noise, "magma", noise),
+        scaled(
+            "Baseline", step, quality.baseline, "cividis", f"The mean from {quiet}. Seams show here as straight edges."
         ),
-        _figure(
-            "Seams",
-            f"{quality.border_step:.1e}" if has_borders else "no borders" if cube.tile_numbers else "tiles unknown",
-            _scaled(quality.baseline, aspect, "cividis"),
-            f"The baseline from {quiet}.{steps * has_borders}",
-        ),
-        _zpd_figure(quality.zpd, aspect) if quality.zpd is not None else "",
-        _figure(
-            "Dead pixels",
-            f"{quality.dead_pixels:,}",
-            _flagged(quality.dead, aspect),
-            "Red marks where a pixel gave no signal, in the sample or the background.",
-        ),
-        _tiles_figure(cube, aspect),
+        scaled("ZPD", _percentiles("{:+.2f} to {:+.2f}", quality.zpd, 1, 99), quality.zpd, "coolwarm", zpd),
     ]
-    return "".join(figures)
-
-
-def _zpd_figure(zpd: Array, aspect: float) -> str:
-    caption = "Samples from its nominal place. Under the agilent preset, steps between tiles make seams."
-    return _figure("ZPD", _percentiles("{:+.2f} to {:+.2f}", zpd, 1, 99), _scaled(zpd, aspect, "coolwarm"), caption)
+    if quality.flagged_pixels:
+        caption = "Red marks a flag, in the sample or the background."
+        figures.append(
+            _figure("Flagged pixels", f"{quality.flagged_pixels:,}", _flagged(quality.flagged, aspect), caption)
+        )
+    return "".join(figures) + _tiles_figure(cube, aspect)
 
 
 def _tiles_figure(cube: Cube, aspect: float) -> str:
     if cube.tile_status is None or cube.tile_numbers is None:
         return ""
-    rows, columns = map(np.unique, cube.tile_numbers)
-    status = cube.tile_status[np.ix_(rows, columns)]
-    faulty = [
-        f"{tile_name((rows[y], columns[x]))} ({Status(status[y, x]).name.lower()})" for y, x in np.argwhere(status)
-    ]
-    caption = f"Marked: {listing(faulty)}." if faulty else "Every tile is complete."
-    return _figure(
-        "Missing tiles" if not has_data(status[status > 0]).any() else "Faulty tiles",
-        f"{len(faulty)} of {status.size}",
-        _flagged(status, aspect),
-        caption,
-    )
+    status = cube.tile_status[np.ix_(*map(np.unique, cube.tile_numbers))]
+    if not status.any():
+        return ""
+    title = "Faulty tiles" if has_data(status[status > 0]).any() else "Missing tiles"
+    return _figure(title, f"{np.count_nonzero(status)} of {status.size}", _flagged(status, aspect), "They are red.")
 
 
-def visible_figures(cube: Cube) -> str:
+def visible_figures(images: list[VisibleImage]) -> str:
     figures = []
-    for image in cube.visible():
+    for image in images:
         step, aspect = 1 + max(image.rgb.shape) // 1400, image.rgb.shape[1] / image.rgb.shape[0]
         picture = _image(np.ascontiguousarray(image.rgb[::step, ::step]), aspect, _VISIBLE, "smooth")
         title = "Visible overview" if image.name == "visible_overview" else "Visible image"

@@ -14,17 +14,21 @@ from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError
 from hyperftir._export.formats import real_cube
 from hyperftir._export.targets import check_target, is_our_export
+from hyperftir._model.source import VisibleImage
 from hyperftir._model.summary import describe_image
 from hyperftir._report import pictures
-from hyperftir._report.figures import quality_figures, visible_figures
+from hyperftir._report.figures import quality_figures, verdict_list, visible_figures
+from hyperftir._report.gas_drift import gas_in_tiles
 from hyperftir._report.quality import assess
-from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra
+from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra, strongest_band
+from hyperftir._report.verdicts import verdicts
 from hyperftir._system.atomic import publishing, writing
 from hyperftir._system.parallel import in_order
 from hyperftir._system.paths import PathLike, absolute, followed
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
 _BAND_IMAGES = 4_200_000
+_SETTINGS = '<details><summary>The instrument\'s settings</summary><table id="settings">{}</table></details>'
 _MARK = '<meta name="generator" content="hyperftir">'
 
 
@@ -60,9 +64,11 @@ def _asset(name: str) -> str:
 
 
 def _page(cube: Cube, title: str) -> str:
-    sample = sample_spectra(cube)
+    sample, images = sample_spectra(cube), cube.visible()
     quality = assess(cube, sample)
+    found = verdicts(cube, quality, gas_in_tiles(cube))
     reduction = reduce_cube(cube, sample)
+    figures, settings = quality_figures(cube, quality) + visible_figures(images), _rows(_vendor_settings(cube))
     facts = [
         describe_image(cube.shape[1:], cube.pitch).replace(" x ", " × "),
         "{1} × {0} tiles".format(*(len(np.unique(along)) for along in cube.tile_numbers)) if cube.tile_numbers else "",
@@ -74,17 +80,17 @@ def _page(cube: Cube, title: str) -> str:
         mark=_MARK,
         title=escape(title),
         facts="".join(f"<li>{escape(fact)}</li>" for fact in facts if fact),
-        quality=quality_figures(cube, quality),
-        visible=visible_figures(cube),
+        verdicts=verdict_list(found),
+        figures=figures and f'<h2>Quality</h2><section class="cards">{figures}</section>',
         recipe=_rows(cube.describe()),
-        settings=_rows(_vendor_settings(cube)),
+        settings=settings and _SETTINGS.format(settings),
         style=_asset("page.css"),
-        script=_asset("page.js"),
-        data=json.dumps(_viewer_data(cube, reduction), allow_nan=False).replace("<", "\\u003c"),
+        script=_asset("plots.js") + _asset("viewer.js"),
+        data=json.dumps(_viewer_data(cube, reduction, sample, images), allow_nan=False).replace("<", "\\u003c"),
     )
 
 
-def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
+def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[VisibleImage]) -> dict[str, Any]:
     images, spectra, kept = reduction.images.mean, reduction.spectra.mean, reduction.spectrum_bands
 
     def drawn(image: Array) -> tuple[tuple[float, float], str]:
@@ -114,9 +120,9 @@ def _viewer_data(cube: Cube, reduction: Reduction) -> dict[str, Any]:
         "imageWavenumbers": cube.wavenumbers[reduction.image_bands].tolist(),
         "imageScales": scales,
         "images": uris,
-        "firstImage": int(
-            np.nan_to_num(np.square(mean * reduction.statistics.deviation))[reduction.image_bands].argmax()
-        ),
+        "firstImage": int(np.searchsorted(reduction.image_bands, strongest_band(cube, sample))),
+        # The first of the page's visible images, by its corner and its size
+        "overlay": [*visible[0].corner[::-1], *visible[0].size[::-1]] if visible and cube.pitch else None,
         "mask": pictures.packed(np.packbits(np.isnan(images).all(axis=0)), "u1"),
         "wavenumbers": pictures.packed(cube.wavenumbers[kept], "<f4"),
         "mean": pictures.packed(mean[kept], "<f4"),

@@ -1,30 +1,36 @@
-"""How good the data are: noise, dead pixels, the ZPD and seams."""
+"""How good the data are: noise, flagged pixels, the ZPD and seams."""
 
-import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from hyperftir._arrays import Array, patches
-from hyperftir._cube.reader import Cube
+from hyperftir._cube.reader import Cube, Index
+from hyperftir._model.flags import MEANINGS
 from hyperftir._model.labels import has_data
-from hyperftir._report.reduction import Binned, binning_for, runs
+from hyperftir._report.reduction import Binned, binning_for, strongest_band
+from hyperftir._report.seams import BorderLines, Seams, seams_of
 
 _QUIET_WIDTH = 100.0  # cm-1
 
 
 @dataclass(frozen=True)
 class Quality:
-    """Noise and baseline are measured from `quiet[0]` to `quiet[1]` cm-1. A step is NaN if there is no border."""
+    """Noise and baseline are measured from `quiet[0]` to `quiet[1]` cm-1.
+
+    Of the `pixels` in tiles with data, so many are `flagged_pixels`, and `flags` counts each kind.
+    """
 
     quiet: tuple[float, float]
     noise: Array
     baseline: Array
-    dead: Array
-    zpd: Array | None
-    dead_pixels: int
-    border_step: float
-    inner_step: float
+    flagged: Array
+    zpd: Array
+    pixels: int
+    flagged_pixels: int
+    flags: Counter[str]
+    seams: Seams
 
 
 def _quiet_bands(cube: Cube, sample: Array) -> slice:
@@ -41,65 +47,54 @@ def _quiet_bands(cube: Cube, sample: Array) -> slice:
     return slice(first, first + count)
 
 
-def _step(a: Array, b: Array) -> float:
-    """The typical difference between two neighbouring lines. The median is blind to the sample's own edges."""
-    known = np.isfinite(a) & np.isfinite(b)
-    difference = a[known] - b[known]
-    return abs(float(np.median(difference))) if difference.size else math.nan
-
-
-def _rms(steps: list[float]) -> float:
-    known = np.array(steps)[np.isfinite(steps)]
-    return float(np.sqrt(np.mean(known**2))) if known.size else math.nan
-
-
-class _Steps:
-    """The steps between neighbouring lines along one axis: across each tile border, and in each tile's middle."""
-
-    def __init__(self, tiles: Array, length: int) -> None:
-        spans = runs(tiles)
-        self._borders = [span.start for span in spans[1:]]
-        self._middles = [(span.start + span.stop) // 2 for span in spans if span.stop - span.start > 1]
-        wanted = {line - before for line in self._borders + self._middles for before in (0, 1)}
-        self._lines = {line: np.full(length, np.nan, np.float32) for line in wanted}
-
-    def add(self, lines: slice, along: slice, values: Array) -> None:
-        for line in self._lines.keys() & range(lines.start, lines.stop):
-            self._lines[line][along] = values[line - lines.start]
-
-    def measure(self, tiles_along: Array) -> tuple[list[float], ...]:
-        return tuple(
-            [_step(self._lines[at][span], self._lines[at - 1][span]) for at in lines for span in runs(tiles_along)]
-            for lines in (self._borders, self._middles)
-        )
-
-
 def assess(cube: Cube, sample: Array) -> Quality:
-    quiet = cube.part((_quiet_bands(cube, sample), slice(None), slice(None)))
+    quiet, band = cube.part((_quiet_bands(cube, sample), slice(None), slice(None))), strongest_band(cube, sample)
     count, height, width = quiet.shape
     down, across = cube.tile_numbers or (np.zeros(height, np.intp), np.zeros(width, np.intp))
     tilt = (quiet.wavenumbers - quiet.wavenumbers.mean()).astype(np.float32)[:, None, None]
-    maps, dead_pixels = Binned(4, (height, width), binning_for((height, width))), 0
-    between_rows, between_columns = _Steps(down, width), _Steps(across, height)
-    for (_, rows, columns), block in quiet.blocks(whole_spectra=True):
+
+    def measured(index: Index, block: Array) -> Array:
         with np.errstate(all="ignore"):
             baseline = block.mean(axis=0)
             rest = block - baseline
-            rest -= tilt * ((rest * tilt).sum(axis=0) / np.square(tilt).sum())
-            noise = np.sqrt(np.square(rest).sum(axis=0) / (count - 2 if count > 2 else np.nan))
-        dead = np.isnan(baseline).astype(np.float32)
-        if cube.tile_status is not None:
-            dead[~has_data(cube.tile_status[np.ix_(down[rows], across[columns])])] = np.nan
-        dead_pixels += int(np.nansum(dead, dtype=np.float64))
-        between_rows.add(rows, columns, baseline)
-        between_columns.add(columns, rows, baseline.T)
-        maps.add(slice(0, 3), rows, columns, np.stack([noise, baseline, dead]))
-    shifts = cube.maps.get("zpd")
+            rest -= tilt * (np.einsum("b...,b...", rest, tilt) / np.square(tilt).sum())
+            squares = np.einsum("b...,b...", rest, rest)
+            if rest.shape[2] > 1:  # fringes, gas lines and the sample's bands are much the same in the next pixel
+                apart = np.diff(rest, axis=2)
+                shared = np.pad(np.einsum("b...,b...", apart, apart) / 2, ((0, 0), (0, 1)), "edge")
+                squares = np.where(shared < 2 * squares, shared, squares)
+            noise = np.sqrt(squares / (count - 2 if count > 2 else np.nan))
+            peak = cube[slice(band, band + 1), *index[1:]][0] - baseline if cube.tile_numbers else baseline
+        return np.stack([noise, baseline, peak])
+
+    maps = Binned(4, (height, width), binning_for((height, width)))
+    between_rows, between_columns, counts = BorderLines(down, width), BorderLines(across, height), Counter[int]()
+    for (_, rows, columns), found in quiet.map_blocks(measured, whole_spectra=True):
+        sound = np.where(cube.unflagged(rows, columns), found[1:], np.nan)
+        between_rows.add(rows, columns, sound)
+        between_columns.add(columns, rows, sound.swapaxes(1, 2))
+        maps.add(slice(0, 2), rows, columns, found[:2])
+        if "pixel_flags" not in cube.maps:
+            flags = np.isnan(found[1]) * MEANINGS["no_signal"]
+            counts += _count(cube, rows, columns, flags, maps)
     for rows, columns in patches((height, width), 2**22):
-        if shifts:
-            maps.add(slice(3, 4), rows, columns, shifts.read(rows, columns)[None])
-    noise, baseline, dead, zpd = maps.mean
-    steps = zip(between_rows.measure(across), between_columns.measure(down), strict=True)
-    border, inner = (_rms(first + second) for first, second in steps)
+        if "pixel_flags" in cube.maps:
+            flags = np.nan_to_num(cube.maps["pixel_flags"].read(rows, columns)).astype(np.uint16)
+            counts += _count(cube, rows, columns, flags, maps)
+        if "zpd" in cube.maps:
+            maps.add(slice(3, 4), rows, columns, cube.maps["zpd"].read(rows, columns)[None])
+    seams = seams_of(between_rows.steps(across) + between_columns.steps(down))
+    kinds = Counter({kind: sum(n for bits, n in counts.items() if bits & mask) for kind, mask in MEANINGS.items()})
     limits = float(quiet.wavenumbers[0]), float(quiet.wavenumbers[-1])
-    return Quality(limits, noise, baseline, dead, zpd if shifts else None, dead_pixels, border, inner)
+    noise, baseline, flagged, zpd = maps.mean
+    return Quality(limits, noise, baseline, flagged, zpd, counts.total(), counts.total() - counts[0], +kinds, seams)
+
+
+def _count(cube: Cube, rows: slice, columns: slice, flags: Array, maps: Binned) -> Counter[int]:
+    """The pixels by their flags. Those of a tile without data are the tile's matter."""
+    is_counted = np.ones(flags.shape, bool)
+    if cube.tile_status is not None and cube.tile_numbers:
+        is_counted = has_data(cube.tile_status)[np.ix_(cube.tile_numbers[0][rows], cube.tile_numbers[1][columns])]
+    maps.add(slice(2, 3), rows, columns, np.where(is_counted, flags != 0, np.nan)[None])
+    counts = np.bincount(flags[is_counted])
+    return Counter({int(bits): int(counts[bits]) for bits in np.flatnonzero(counts)})

@@ -7,11 +7,13 @@ from itertools import pairwise, product
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cleaning.surveys import spread_out
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._cube.statistics import BandStatistics, moments
 from hyperftir._model.labels import has_data
 
 MOST_IMAGES = 128
+_USUAL_BANDS = np.array([965, 1030, 1080, 1155, 1240, 1400, 1455, 1545, 1630, 1655, 1740, 2850, 2920, 2960, 3290])
 _IMAGE_PIXELS = 384**2
 _SPECTRUM_VALUES = 1_100_000
 _MOST_BANDS = 4096
@@ -92,18 +94,26 @@ def runs(numbers: Array) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
+def some_tiles(cube: Cube, count: int) -> list[tuple[slice, slice]]:
+    """Up to so many of those with data, spread over the mosaic."""
+    tiles, status, numbers = list(product(*cube.tile_spans())), cube.tile_status, cube.tile_numbers
+    if status is not None and numbers:
+        tiles = [(ys, xs) for ys, xs in tiles if has_data(status[numbers[0][ys.start], numbers[1][xs.start]])] or tiles
+    return [tiles[at] for at in spread_out(count, len(tiles))]
+
+
 def sample_spectra(cube: Cube) -> Array:
-    """(bands, pixels): one row from each of a few tiles, spread over the mosaic. A band with no data is NaN."""
-    down, across = cube.tile_numbers or (np.arange(len(cube.y)) // 128, np.arange(len(cube.x)) // 128)
-    tiles, status = list(product(runs(down), runs(across))), cube.tile_status
-    if status is not None:
-        tiles = [(ys, xs) for ys, xs in tiles if has_data(status[down[ys.start], across[xs.start]])] or tiles
-    rows = []
-    for number, index in enumerate(np.linspace(0, len(tiles) - 1, 12).round().astype(int)):
-        ys, xs = tiles[index]
+    """(bands, pixels): twelve rows from a few tiles, unflagged. A band with no data is NaN."""
+
+    def row(number: int) -> Array:
+        ys, xs = tiles[number * len(tiles) // 12]
         height, width = ys.stop - ys.start, xs.stop - xs.start
         y = ys.start + (5 * number + 3) * height // 12 % height
-        rows.append(cube[slice(None), slice(y, y + 1), xs][:, 0, :: 1 + width * cube.shape[0] // 2**19])
+        values = np.where(cube.unflagged(slice(y, y + 1), xs), cube[slice(None), slice(y, y + 1), xs], np.nan)
+        return values[:, 0, :: 1 + width * cube.shape[0] // 2**19]
+
+    tiles = some_tiles(cube, 12)
+    rows = list(cube.in_order(row, range(12)))
     spectra = np.concatenate(rows, axis=1)
     known = np.isfinite(spectra)
     if not known.any():
@@ -111,8 +121,16 @@ def sample_spectra(cube: Cube) -> Array:
     return np.where(known.any(axis=1, keepdims=True), np.where(known, spectra, 0), np.nan)[:, known.any(axis=0)]
 
 
+def strongest_band(cube: Cube, sample: Array) -> int:
+    """Where the sample shows best: it differs from pixel to pixel, and more than from band to band as noise does."""
+    known = np.nan_to_num(sample)
+    roughness = abs(np.diff(known, 2, axis=0)).mean(axis=1) if len(known) > 2 else np.zeros(0)
+    noise = np.pad(roughness, 1, "edge") if roughness.size else 0
+    return int((np.subtract(*np.percentile(known, [90, 10], axis=1)) - 20 * noise).argmax())
+
+
 def _image_bands(cube: Cube, sample: Array) -> Array:
-    """Evenly spread bands, and the mean spectrum's peaks, which even steps would miss."""
+    """Evenly spread bands, the usual ones of tissue, and the mean spectrum's peaks."""
     if cube.shape[0] <= MOST_IMAGES:
         return np.arange(cube.shape[0])
     sign = -1 if cube.variable in ("transmittance", "single_beam") else 1
@@ -121,8 +139,9 @@ def _image_bands(cube: Cube, sample: Array) -> Array:
     reach = max(2, len(spectrum) // 100)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, reach, "edge"), 2 * reach + 1)
     rise = (spectrum - around.min(axis=1)) * (spectrum == around.max(axis=1))
-    strongest = np.argsort(rise)[::-1][:24]
-    return np.union1d(strongest, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - 24).round().astype(int))
+    usual = abs(cube.wavenumbers[:, None] - _USUAL_BANDS).argmin(axis=0)
+    chosen = np.unique([*np.argsort(rise)[::-1][:24], *usual, strongest_band(cube, sample)])
+    return np.union1d(chosen, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - len(chosen)).round().astype(int))
 
 
 def reduce_cube(cube: Cube, sample: Array) -> Reduction:

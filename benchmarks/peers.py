@@ -1,0 +1,133 @@
+"""Gas removal and denoising beside OCTAVVS's and Orange Spectroscopy's, on the same simulated scenes.
+
+Needs `pip install orange-spectroscopy pymatreader` and `pip install --no-deps octavvs`. Prints Markdown tables.
+All run on spectra in memory, and on one core. The truth is the same scene converted without gas or without noise.
+"""
+
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import Orange.data
+import xarray as xr
+from octavvs.algorithms.atm_correction import atmospheric
+from octavvs.algorithms.util import load_reference
+from orangecontrib.spectroscopy.preprocess import MNFDenoising, PCADenoising
+from orangecontrib.spectroscopy.preprocess.atm_corr import AtmCorr
+from threadpoolctl import threadpool_limits
+
+import hyperftir
+from hyperftir.simulate import Mosaic
+
+Method = Callable[[xr.Dataset], np.ndarray]
+_SCENE = {"tiles": (3, 2), "tile_size": 48, "wavenumber_range": (900, 3850), "drift": 0.0}
+_GAS_BANDS = {"water": (1300, 2000), "CO2": (2250, 2400), "water above 3500": (3500, 3800)}
+
+
+class InMeasuredAir(Mosaic):
+    """With the spectrum of air that OCTAVVS ships, and which is its own reference."""
+
+    def _air(self, wavenumber: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        inside, air = (wavenumber > 1202) & (wavenumber < 3848), np.zeros(len(wavenumber))
+        air[inside] = load_reference(wavenumber[inside], what="water")
+        return 10 ** -(self.gas * air * np.where(abs(wavenumber - 2330) < 130, *shares[::-1]))
+
+
+def spectra(mosaic: Mosaic, folder: Path) -> xr.Dataset:
+    header = mosaic.write(tempfile.mkdtemp(dir=folder))
+    return hyperftir.to_spectra(hyperftir.open_interferograms(header), preset="precise").compute()
+
+
+def rows(cube: xr.Dataset) -> np.ndarray:
+    return cube.absorbance.values.reshape(cube.wavenumber.size, -1).T
+
+
+def table(wavenumbers: xr.DataArray, values: np.ndarray) -> Orange.data.Table:
+    domain = Orange.data.Domain([Orange.data.ContinuousVariable(f"{each:f}") for each in wavenumbers.values])
+    return Orange.data.Table.from_numpy(domain, values)
+
+
+def timed(method: Method, cube: xr.Dataset) -> tuple[np.ndarray, str]:
+    started = time.perf_counter()
+    return method(cube), f"{time.perf_counter() - started:.2g} s"
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def gases(folder: Path) -> None:
+    def reference(cube: xr.Dataset) -> np.ndarray:
+        """The peers need one, and get the best there is: the scene less the truth."""
+        errors = (cube.absorbance - truth.absorbance).coarsen(y=48, x=48).mean().values.reshape(len(nu), -1)
+        amounts = np.linalg.svd(errors[(nu > 1300) & (nu < 2000)], full_matrices=False)[2][0]
+        water, co2 = errors @ amounts, errors[:, abs(errors[abs(nu - 2360).argmin()]).argmax()]
+        is_co2 = abs(nu - 2330) < 130
+        return np.where(is_co2, co2 * np.sign(co2[is_co2].sum()), water * np.sign(water[~is_co2].sum()))
+
+    ranges = [[1300, 2100], [2190, 2480], [3410, 3850]]
+    methods: dict[str, Method] = {
+        "hyperftir": lambda cube: rows(hyperftir.remove_gases(cube)),
+        "OCTAVVS": lambda cube: atmospheric(nu, rows(cube).astype(float), air, cut_co2=False, smooth_win=0)[0],
+        "Orange": lambda cube: (
+            AtmCorr(table(cube.wavenumber, air[None]), ranges, [])(table(cube.wavenumber, rows(cube))).X
+        ),
+    }
+    truth = spectra(Mosaic(**_SCENE, noise=1e-5), folder)
+    nu = truth.wavenumber.values
+    print("| Scene | Method |", " | ".join(_GAS_BANDS), "| Time |\n|" + "---|" * 6)
+    scenes = {"Measured air, peak 0.3": InMeasuredAir(**_SCENE, noise=1e-5, gas=0.3)}
+    scenes |= {f"Saturating lines, peak {gas}": Mosaic(**_SCENE, noise=1e-5, gas=gas) for gas in (0.1, 0.5)}
+    for scene, mosaic in scenes.items():
+        cube = spectra(mosaic, folder)
+        air = reference(cube)
+        for name, method in methods.items():
+            found, seconds = timed(method, cube)
+            spans = [(low < nu) & (nu < high) for low, high in _GAS_BANDS.values()]
+            falls = [rms((rows(cube) - rows(truth))[:, at]) / rms((found - rows(truth))[:, at]) for at in spans]
+            print(f"| {scene} | {name} |", " | ".join(f"{fall:.3g}" for fall in falls), f"| {seconds} |", flush=True)
+
+
+def fifty_materials(truth: xr.Dataset, noisy: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """The same noise on random mixtures of 50 spectra, each of eight bands."""
+    rng, nu = np.random.default_rng(0), truth.wavenumber.values[:, None, None]
+    centres, widths, heights = rng.uniform((950, 8, 0.05), (3400, 40, 0.4), (50, 8, 3)).transpose(2, 0, 1)
+    materials = (heights * np.exp(-(((nu - centres) / widths) ** 2))).sum(axis=2)
+    clean = np.tensordot(materials, rng.dirichlet([0.1] * 50, truth.zpd.shape), (1, 2)).astype(np.float32)
+    return tuple(cube.assign(absorbance=cube.absorbance - truth.absorbance + clean) for cube in (truth, noisy))
+
+
+def noise(folder: Path) -> None:
+    mosaic = Mosaic(**_SCENE, noise=3e-4, particles=1)
+    tissue = spectra(Mosaic(**_SCENE, noise=0, particles=1), folder), spectra(mosaic, folder)
+    ((y, x),) = mosaic.particle_pixels
+
+    def particle(cube: xr.Dataset, values: np.ndarray) -> float:
+        image = cube.absorbance.copy(data=values.T.reshape(cube.absorbance.shape))
+        return float(hyperftir.band_map(image, "2210:2270")[y : y + 2, x : x + 2].mean())
+
+    print("\n| Scene | Method | RMS error falls by | The particle keeps | Time |\n|" + "---|" * 5)
+    for scene, (truth, cube) in {"Tissue": tissue, "50 materials": fifty_materials(*tissue)}.items():
+        count = hyperftir.denoise(cube).attrs["denoise_components"]
+        methods: dict[str, Method] = {
+            f"hyperftir, which finds {count} components": lambda c: rows(hyperftir.denoise(c))
+        }
+        for name, kind in (("PCA", PCADenoising), ("MNF", MNFDenoising)):
+            methods[f"Orange's {name}, given {count}"] = lambda c, how=kind(count): how(table(c.wavenumber, rows(c))).X  # noqa: B008
+        for name, method in methods.items():
+            found, seconds = timed(method, cube)
+            kept = f"{particle(cube, found) / particle(truth, rows(truth)):.0%}" if scene == "Tissue" else ""
+            fall = rms(rows(cube) - rows(truth)) / rms(found - rows(truth))
+            print(f"| {scene} | {name} | {fall:.3g} | {kept} | {seconds} |", flush=True)
+
+
+if __name__ == "__main__":
+    logging.getLogger("hyperftir").setLevel(logging.ERROR)
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        gases(Path(name))
+        noise(Path(name))
