@@ -1,13 +1,19 @@
 """Makes the figures in docs/images, and prints the numbers that docs/method.md and docs/checks.md quote."""
 
+import logging
 import re
+import shutil
+import subprocess
+import sys
 import tempfile
 import warnings
+from contextlib import chdir
 from importlib.resources import files
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from playwright.sync_api import sync_playwright
 
 import hyperftir
 from hyperftir._recipe.options import Options
@@ -15,7 +21,7 @@ from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Sampling, resolve
 from hyperftir.simulate import Mosaic
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 RANGE = (900, 3800)
 
 
@@ -103,6 +109,31 @@ def smallest_faults() -> None:
         print(f"{name}: {found.index(True)}")
 
 
+def tutorial() -> None:
+    """Runs docs/cleaning.md, and keeps its two figures."""
+    names, pictures = {}, ["cleaning.png", "maps.png"]
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for language, code in re.findall(r"```(sh|python)\n(.*?)```", (DOCS / "cleaning.md").read_text("utf-8"), re.S):
+            if language == "sh":
+                for line in code.splitlines():
+                    subprocess.run([sys.executable, "-m", *line.split()], check=True, capture_output=True)
+                continue
+            exec(code, names)
+            if "plt.subplots" in code:
+                save(names["figure"], pictures.pop(0))
+
+
+def report() -> None:
+    """It needs Chromium."""
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        subprocess.run([sys.executable, "-m", "hyperftir", "demo", folder], check=True, capture_output=True)
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_viewport_size({"width": 1200, "height": 1130})
+        page.goto((Path(folder) / "demo.html").as_uri())
+        page.wait_for_selector("#band:has-text('cm')")
+        page.screenshot(path=DOCS / "images" / "report.png")
+
+
 def plume() -> None:
     page: dict = {}
     exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / "radiometry.md").read_text(encoding="utf-8"), re.S)), page)
@@ -118,6 +149,7 @@ def plume() -> None:
 
 
 if __name__ == "__main__":
+    logging.getLogger("hyperftir").setLevel(logging.ERROR)
     plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 11})
     with tempfile.TemporaryDirectory() as folder:
         drifting = Mosaic(tiles=(4, 3), tile_size=48, noise=0, drift=2)
@@ -125,5 +157,7 @@ if __name__ == "__main__":
         steps(written)
         seams(drifting, written)
     plume()
+    tutorial()
+    report()
     against_the_vendor()
     smallest_faults()

@@ -2,8 +2,8 @@
 
 import ast
 import doctest
-import importlib
 import re
+import runpy
 import shlex
 import shutil
 
@@ -66,12 +66,21 @@ def test_examples_run(page, real, tmp_path, monkeypatch):
             assert program == "hyperftir" and result.exit_code == 0, f"{line}\n{result.stderr}"
 
 
-@pytest.mark.parametrize(
-    "module", ["_xarray.to_spectra", "_xarray.cleaning", "radiometry._scene", "simulate._interferogram"]
-)
-def test_docstring_examples_run(module):
-    failed, tried = doctest.testmod(importlib.import_module(f"hyperftir.{module}"))
+REFERENCE = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+PUBLIC = {name: each for module in REFERENCE["MODULES"] for name, each in REFERENCE["public"](module).items()}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("Hyperftir")])
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(examples(REFERENCE["PAGE"])[0][1], names := {})
+    (test,) = doctest.DocTestFinder(recurse=False).find(PUBLIC[name], name, globs=names)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(test)
     assert tried and not failed
+
+
+def test_the_reference_is_up_to_date():
+    assert REFERENCE["PAGE"].read_text(encoding="utf-8") == REFERENCE["page"](), "run python docs/reference.py"
 
 
 def test_links_lead_somewhere():

@@ -10,14 +10,15 @@ _WITHOUT_DATA = int(Flag.NO_SIGNAL | Flag.ZEROS) * (1 + (1 << BACKGROUND_SHIFT))
 _VALUES = 2**19
 
 
-def _combined(values: Array, n: int, how: np.ufunc) -> Array:
+def combined(values: Array, n: int, how: np.ufunc) -> Array:
     """Over the last two axes."""
-    for _ in range(2):
-        total = values[..., ::n, :].copy()
-        for offset in range(1, min(n, values.shape[-2])):
-            part = values[..., offset::n, :]
-            how(total[..., : part.shape[-2], :], part, out=total[..., : part.shape[-2], :])
-        values = total.swapaxes(-1, -2)
+    for is_down in (True, False):
+        parts = (values[..., at::n, :] if is_down else values[..., at::n] for at in range(n))
+        total = next(parts).copy()
+        for part in parts:
+            same = total[..., : part.shape[-2], : part.shape[-1]]
+            how(same, part, out=same)
+        values = total
     return values
 
 
@@ -25,14 +26,14 @@ def binned(values: Array, n: int) -> Array:
     """Of (planes, rows, columns)."""
     dtype = np.result_type(values.dtype, np.float32)
     out = np.empty_like(values, dtype, "C", shape=(len(values), *(-(-size // n) for size in values.shape[1:])))
-    full = _combined(np.ones_like(values[:1], dtype), n, np.add)
+    full = combined(np.ones_like(values[:1], dtype), n, np.add)
     with np.errstate(all="ignore"):
         for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
             part = values[planes].astype(dtype, copy=False)
-            sums, counts = _combined(part, n, np.add), full
+            sums, counts = combined(part, n, np.add), full
             if not np.isfinite(sums).all():
                 known = np.isfinite(part)
-                sums, counts = (_combined(v, n, np.add) for v in (np.where(known, part, 0), known.astype(dtype)))
+                sums, counts = (combined(v, n, np.add) for v in (np.where(known, part, 0), known.astype(dtype)))
             out[planes] = sums / counts
     return out
 
@@ -43,8 +44,8 @@ def binned_map(name: str, image: Array, n: int) -> Array:
         return binned(image[None], n)[0]  # type: ignore[no-any-return]
     flags = np.nan_to_num(image).astype(np.uint16)
     has_data = (flags & _WITHOUT_DATA) == 0
-    some, every = (_combined(part, n, np.bitwise_or) for part in (flags * has_data, flags))
-    return np.where(_combined(has_data, n, np.logical_or), some, every).astype(image.dtype)
+    some, every = (combined(part, n, np.bitwise_or) for part in (flags * has_data, flags))
+    return np.where(combined(has_data, n, np.logical_or), some, every).astype(image.dtype)
 
 
 def binned_centres(centres: Array, n: int) -> Array:

@@ -27,6 +27,13 @@ def open_spectra(path: PathLike) -> xr.Dataset:
     ----------
     path
         A store that `convert` made, or any Zarr store of spectra along `wavenumber`.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
+    >>> open_spectra(store).absorbance.chunks
+    ((58,), (8, 8), (8, 8))
     """
     from dask.base import tokenize
 

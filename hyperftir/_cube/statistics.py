@@ -22,6 +22,18 @@ def moments(block: Array) -> Array:
     return found
 
 
+def rough_moments(block: Array) -> Array:
+    """The same in float32, which is ten times as quick, and good for a plot."""
+    with np.errstate(all="ignore"):
+        means = (block @ np.ones(block.shape[2], block.dtype)).mean(axis=1, dtype=np.float64) / block.shape[2]
+        squares = np.vecdot(block, block).sum(axis=1, dtype=np.float64) - block[0].size * means**2
+    found = np.array([np.full(len(block), block[0].size), means, squares])
+    # With a NaN, or with a spread that is lost in the squares' rounding
+    for number in np.flatnonzero(~(squares > 1e-4 * block[0].size * means**2) | np.isinf(squares)):
+        found[:, number] = moments(block[number : number + 1])[:, 0]
+    return found
+
+
 class BandStatistics:
     """Each band's mean and standard deviation over the pixels that have data, merged block by block."""
 

@@ -55,6 +55,13 @@ def export(
         Write just these maps, as named channels. Each is a band as `band_map` takes it, such as "1600:1700".
     overwrite
         Replace an earlier export. Any other file is never replaced.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
+    >>> export(store, "maps.ome.tif", bands=["1655", "1600:1700"]).name
+    'maps.ome.tif'
     """
     output = absolute(output)
     extension = next((known for known in _EXTENSIONS if output.name.lower().endswith(known)), None)

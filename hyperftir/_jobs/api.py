@@ -101,6 +101,12 @@ def convert(
         Write NAME.html beside the store.
     cluster, jobs, queue, account, walltime, cores, memory, gpus, interface
         Submit workers through "slurm", "pbs", "lsf" or "sge", as docs/clusters.md describes.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> convert(header, "slide.zarr", preset="precise", denoise=True).name
+    'slide.zarr'
     """
     request = Request.among(locals())
     entry = convert_one(absolute(source), absolute(output), request)
@@ -127,6 +133,12 @@ def convert_batch(sources: PathLike | Iterable[PathLike], folder: PathLike, **op
     -------
     A named tuple for each measurement, with its `measurement`, `output`, `size` in bytes, `result` and `note`.
     The result is "converted", "skipped" or "failed", and in a dry run "planned".
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> [(row.measurement.name, row.result) for row in convert_batch("slide", "cubes") if row.output]
+    [('tissue.dmt', 'converted')]
     """
     inspect.signature(convert).bind(sources, folder, **options)  # a misspelt keyword is a TypeError, as there
     request = Request.among(options)
@@ -156,6 +168,12 @@ def ingest(
 
     The store can stand for the measurement, as input or as background. The options are those of `convert`,
     and `where` takes its `dry_run` and its cluster options.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> open_interferograms(ingest(header, "raw.zarr")).interferogram.shape
+    (311, 16, 16)
     """
     arguments = locals() | where | {"ingest": True}
     if unknown := where.keys() - {"dry_run", "cluster", *(field.name for field in fields(JobQueue)[1:])}:

@@ -1,6 +1,6 @@
 """The report's still figures, as HTML."""
 
-import math
+import re
 from html import escape
 
 import numpy as np
@@ -45,10 +45,15 @@ def _percentiles(template: str, values: Array, *percents: int) -> str:
     return template.format(*np.percentile(known, percents)) if known.size else "not measured"
 
 
+def _with_flags(text: str) -> str:
+    """A browser would break a flag at its hyphens."""
+    return re.sub(r"(?<!\S)--?[a-z][a-z-]*", r"<code>\g<0></code>", escape(text))
+
+
 def verdict_list(verdicts: list[Verdict]) -> str:
     return "".join(
         f'<li class="{level.lower().replace(" ", "-")}"><h3>{topic}<span>{level}</span></h3>'
-        f"<p>{escape(finding)}</p><p>{escape(advice)}</p></li>"
+        f"<p>{escape(finding)}</p><p>{_with_flags(advice)}</p></li>"
         for topic, level, finding, advice in verdicts
     )
 
@@ -63,7 +68,7 @@ def quality_figures(cube: Cube, quality: Quality) -> str:
         return _figure(title, figure, _scaled(values, aspect, colours), caption) if shows else ""
 
     noise = f"RMS of what a pixel does not share with the next, from {quiet}, where the pixels differ least."
-    step = "" if math.isnan(quality.seams.step) else f"seams {quality.seams.step:.1e}"
+    step = f"seams {quality.seams.step:.1e}" if quality.seams.step > 0 else ""
     zpd = "Samples from its nominal place. Under the agilent preset, steps between tiles make seams."
     figures = [
         scaled("Noise", _percentiles("median {:.1e}", quality.noise, 50), quality.noise, "magma", noise),

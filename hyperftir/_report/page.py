@@ -23,7 +23,7 @@ from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra, strongest_band
 from hyperftir._report.verdicts import verdicts
 from hyperftir._system.atomic import publishing, writing
-from hyperftir._system.parallel import in_order
+from hyperftir._system.parallel import in_order, one_blas_thread
 from hyperftir._system.paths import PathLike, absolute, followed
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
@@ -37,6 +37,13 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
 
     The cube is whatever `export` takes. A store's page goes beside it by default, as NAME.html. An earlier
     report is replaced; any other .html page only with `overwrite`. Returns the page's path.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
+    >>> report(store).name
+    'slide.html'
     """
     cube = real_cube(store)
     if output is None:
@@ -49,7 +56,7 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
         is_ours = is_our_export(target, ".html")
         is_a_page = target.suffix.lower() in (".html", ".htm") and target.is_file()
         check_target(target, cube.path, is_ours=is_ours or is_a_page, overwrite=is_ours or overwrite)
-        with publishing(target) as (temporary,):
+        with publishing(target) as (temporary,), one_blas_thread():
             page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
             temporary.write_text(page, encoding="utf-8", errors="replace")
     return output

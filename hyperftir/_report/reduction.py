@@ -7,9 +7,10 @@ from itertools import pairwise, product
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cleaning.binning import combined
 from hyperftir._cleaning.surveys import spread_out
 from hyperftir._cube.reader import Cube, Index
-from hyperftir._cube.statistics import BandStatistics, moments
+from hyperftir._cube.statistics import BandStatistics, rough_moments
 from hyperftir._model.labels import has_data
 
 MOST_IMAGES = 128
@@ -48,14 +49,8 @@ class Binned:
         def summed(values: Array) -> Array:
             if self.factor == 1:
                 return values
-            if self.factor >= 8:  # then a product with a few rows of ones and zeros is quickest
-                first, second = (
-                    np.equal.outer(np.searchsorted(edges, np.arange(size), "right") - 1, range(len(edges))).astype(
-                        np.float32
-                    )
-                    for edges, size in zip((down, across), values.shape[1:], strict=True)
-                )
-                return np.asarray(first.T @ values.astype(np.float32, copy=False) @ second)
+            if self.factor < 8 and not (rows.start % self.factor or columns.start % self.factor):
+                return combined(values.astype(np.float32, copy=False), self.factor, np.add)
             # Whole rows first, which NumPy adds far faster than it does runs within a row
             stripes = [values[:, top:bottom].sum(1, np.float32) for top, bottom in pairwise((*down, values.shape[1]))]
             return np.add.reduceat(np.stack(stripes, axis=1), across, axis=2)
@@ -164,7 +159,7 @@ def reduce_cube(cube: Cube, sample: Array) -> Reduction:
             if planes.size:
                 wanted = block if planes.size == len(block) else block[kept[planes] - bands.start]
                 parts.append((binned, planes, binned.sums(rows, columns, wanted)))
-        return moments(block), parts
+        return rough_moments(block), parts
 
     for (bands, rows, columns), (found, parts) in cube.map_blocks(reduced):
         statistics.add(bands, found)

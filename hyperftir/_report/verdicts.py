@@ -185,7 +185,7 @@ def _gas(cube: Cube, gases: dict[str, Gas]) -> tuple[str, str, str]:
     if set(levels.values()) == {GOOD}:
         return GOOD, f"No {' or '.join(gases)} shows{after}.", _NOTHING
     parts = [
-        f"{gas} reaches about {found.most:.1g} and "
+        f"{gas} is up to {found.most:.1g} off the background's and "
         + (
             f"differs by {found.drift:.1g} between tiles"
             if found.drift > found.most / 3

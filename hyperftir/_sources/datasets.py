@@ -28,12 +28,26 @@ def open_interferograms(path: PathLike, *, strict: bool = False) -> xr.Dataset:
     -------
     A dataset with ``interferogram(opd, y, x)``. `opd` is in cm, zero at the nominal ZPD.
     `y` and `x` are pixel centres in µm, and row 0 is the top of the image.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> dict(open_interferograms(header).interferogram.sizes)
+    {'opd': 311, 'y': 16, 'x': 16}
     """
     return dataset_of(interferogram_source(path), strict=strict)
 
 
 def open_vendor_spectra(path: PathLike, *, strict: bool = False) -> xr.Dataset:
-    """Open the spectra that Resolutions Pro made (.dmd, .dms, .dat) lazily, laid out as `to_spectra` lays out ours."""
+    """Open the spectra that Resolutions Pro made (.dmd, .dms, .dat) lazily, laid out as `to_spectra` lays out ours.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
+    >>> open_vendor_spectra(export(store, "spectra.dmt")).absorbance.shape
+    (58, 16, 16)
+    """
     return dataset_of(vendor_source(path), strict=strict)
 
 

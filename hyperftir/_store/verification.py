@@ -28,6 +28,13 @@ def verify(store: PathLike) -> Verified:
     -------
     A named tuple of the `store`, and of what was left `unchecked`. That is empty unless the store has format 1,
     or others have added to it.
+
+    Examples
+    --------
+    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
+    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
+    >>> verify(store).unchecked
+    ''
     """
     path = absolute(store)
     if not is_original(path):

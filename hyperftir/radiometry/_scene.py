@@ -43,6 +43,11 @@ def cloud_transmittance(absorptivity: xr.DataArray, column: Field = 1.0) -> xr.D
     """10^(-A), with A = absorptivity times column, summed over a `gas` dimension if there is one.
 
     `column` is concentration times path, in the unit that `absorptivity` is per (such as ppm m).
+
+    Examples
+    --------
+    >>> round(float(cloud_transmittance(xr.DataArray(0.01), column=100)), 6)
+    0.1
     """
     with same_axes():
         absorbance = absorptivity * column
@@ -57,6 +62,12 @@ def scene_radiance(
     """A background's radiance seen through a cloud and the air: τt τa Lbg + (1 - τt τa) Lt.
 
     `transmittance` is the cloud's and `atmosphere` the air's. The air is at the cloud's temperature.
+
+    Examples
+    --------
+    >>> wall = planck_radiance(np.array([1000.0]), 300)
+    >>> bool(scene_radiance(wall, transmittance=0.5, cloud_temperature=280) < wall)
+    True
     """
     with same_axes():
         through = transmittance * atmosphere

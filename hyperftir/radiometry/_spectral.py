@@ -33,6 +33,12 @@ def resample(
     """A cubic spline through the spectrum: at given wavenumbers, or over its own range by `step` or by `count`.
 
     The result is NaN outside the spectrum's range, and for a pixel that holds any NaN.
+
+    Examples
+    --------
+    >>> line = xr.DataArray(1.0 * (np.arange(101) == 50), {"wavenumber": np.arange(950.0, 1051)})
+    >>> resample(line, step=0.5).size
+    201
     """
     if sum(choice is not None for choice in (wavenumber, step, count)) != 1:
         raise HyperftirError("Give resample exactly one of wavenumber, step and count.")
@@ -59,6 +65,12 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     `line_shape` is "average" (a moving mean, `resolution` wide), "gaussian" (that wide at half height), or an
     apodization window's name: its line shape for a largest path difference of 1 / resolution.
     De-resolve transmittance or radiance, not absorbance, as the instrument does.
+
+    Examples
+    --------
+    >>> line = xr.DataArray(1.0 * (np.arange(101) == 50), {"wavenumber": np.arange(950.0, 1051)})
+    >>> round(float(deresolve(line, 5).max()), 6)
+    0.2
     """
     check_positive("resolution", resolution)
     step, count = even_step(spectrum), spectrum.sizes["wavenumber"]
@@ -95,6 +107,12 @@ def fourier_filter(
     `centre` and `width` (in full, at half height) are in cycles per cm⁻¹, which is cm. A centre of 0 smooths,
     and a higher one removes the baseline too. `shape` is "boxcar", "gaussian" or "triangular".
     `apodization` names a window that tapers the spectrum's ends first.
+
+    Examples
+    --------
+    >>> line = xr.DataArray(1.0 * (np.arange(101) == 50), {"wavenumber": np.arange(950.0, 1051)})
+    >>> round(float(fourier_filter(line, width=0.1).idxmax("wavenumber")))
+    1000
     """
     check_choice("shape", shape, tuple(_FILTERS))
     check_positive("width", width)

@@ -39,6 +39,14 @@ def four_class_dataset(
     `analyte` and `interferent` are absorptivities on one axis. Columns (concentration times path) and
     temperatures (kelvin) are drawn uniformly from their ranges. The result has `radiance` and `single_beam`
     along `sample`, with the `label` and each drawn value as coordinates.
+
+    Examples
+    --------
+    >>> gas = xr.DataArray([0.0, 1e-3, 0.0], {"wavenumber": [900.0, 950.0, 1000.0]})
+    >>> columns = {"analyte_column": (10, 100), "interferent_column": (10, 100)}
+    >>> kelvin = {"cloud_temperature": (280, 290), "background_temperature": (300, 310)}
+    >>> four_class_dataset(gas, gas.roll(wavenumber=1), per_class=5, **columns, **kelvin).sizes["sample"]
+    20
     """
     if per_class < 1:
         raise HyperftirError(f"per_class must be at least 1, not {per_class}.")

@@ -82,6 +82,12 @@ def add_noise(radiance: xr.DataArray, *, snr: float, seed: int = 0) -> xr.DataAr
     """Add Gaussian noise with σ = (the peak of the mean spectrum) / snr.
 
     Each spectrum has its own seeded stream, so the result does not depend on the chunks.
+
+    Examples
+    --------
+    >>> flat = xr.DataArray(np.ones(10_000), {"wavenumber": np.arange(10_000.0)})
+    >>> round(float(add_noise(flat, snr=100).std()), 3)
+    0.01
     """
     check_positive("snr", snr)
     others = {dim: size for dim, size in radiance.sizes.items() if dim != "wavenumber"}

@@ -61,6 +61,11 @@ class Mosaic:
         shuffled order. The truth has no gas.
     particles
         So many specks of a plastic, of 2 x 2 pixels each, with a band of their own at 2240 cm⁻¹.
+
+    Examples
+    --------
+    >>> Mosaic(tiles=(3, 1), tile_size=8, points=311, gas=0.1, particles=1).write("slide").name
+    'tissue.dmt'
     """
 
     tiles: tuple[int, int] = (2, 2)
