@@ -1,16 +1,19 @@
 """The cleaning steps inside `convert`: compact stores, resuming, mending, batches, clusters and CuPy."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
+from threadpoolctl import threadpool_info
 
 import hyperftir
 from helpers import cli, contents, process, shards, tile_file
 from hyperftir import HyperftirError, open_spectra
 from hyperftir._jobs import tasks
+from hyperftir._system.parallel import one_blas_thread
 from hyperftir.simulate import Mosaic
 
 SCENE = {"tiles": (3, 2), "tile_size": 12, "points": 1041, "wavenumber_range": (1200, 2500), "drift": 0.0}
@@ -87,6 +90,22 @@ def test_workers_and_clusters_change_no_bit(slide, compact, tmp_path):
     same(hyperftir.convert(slide, tmp_path / "three.zarr", workers=3, **ALL), compact)
     with Client(processes=False, host="127.0.0.1", protocol="tcp://", dashboard_address=None, threads_per_worker=2):
         same(hyperftir.convert(slide, tmp_path / "cluster.zarr", **ALL), compact)
+
+
+def test_blas_has_one_thread_until_the_last_of_ours_has_left():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    if not threads():
+        pytest.skip("this BLAS has no threads to limit")
+    before, first, second = threads(), one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert 1 in other.submit(threads).result()
+        other.submit(second.__exit__, None, None, None).result()
+        assert threads() == before
 
 
 @pytest.mark.parametrize("tiles", [3, 9, 15])

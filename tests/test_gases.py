@@ -136,6 +136,7 @@ def test_every_way_in_gives_the_same(gassy, tmp_path):
 def test_a_saved_slice_keeps_the_instruments_tiles(gassy, tmp_path):
     part = {"y": slice(3, None), "x": slice(5, 21)}
     gassy[1].isel(part).chunk(y=4, x=7).to_zarr(tmp_path / "slice.zarr", consolidated=False)
+    remove_gases(gassy[1].isel(part).chunk()).to_zarr(tmp_path / "saved.zarr", consolidated=False)
     found = open_spectra(hyperftir.convert(tmp_path / "slice.zarr", tmp_path / "out.zarr", remove_gases=True))
     np.testing.assert_allclose(found.water_amount, gassy[2].water_amount.isel(part), atol=0.01)
     xr.testing.assert_allclose(found.absorbance, remove_gases(gassy[1].isel(part)).absorbance, atol=1e-6)

@@ -46,7 +46,7 @@ class Components:
     @cached_property
     def loadings(self) -> Array:
         """The mean, and then each component in the cube's own units."""
-        return np.vstack([self.mean, self.directions * self.noise]).astype(np.float32)
+        return np.vstack([self.mean, self.directions * self.noise]).astype(np.float32, "C")
 
 
 def orthonormal(rows: Array) -> Array:

@@ -11,8 +11,8 @@ MOST_MISSING = 0.25
 
 
 def beside(values: Array, host: Array, dtype: object = None) -> Array:
-    """A host array where `values` live, which may be a GPU."""
-    return np.asarray(np.asarray(host, dtype or values.dtype), like=values)  # type: ignore[call-overload]
+    """A host array where `values` live, which may be a GPU. Always in C order, since BLAS rounds by the order."""
+    return np.asarray(np.ascontiguousarray(host, dtype or values.dtype), like=values)  # type: ignore[call-overload]
 
 
 def usable(block: Array, wanted: Array, tolerated: float = 0.0) -> tuple[Array, Array]:

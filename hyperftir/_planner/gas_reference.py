@@ -113,6 +113,7 @@ def _own_background(name: str, attrs: Mapping[str, Any]) -> Operand:
             path = find_background(Path(str(attrs.get("source"))), acquisition)
     if not path.is_absolute() or not path.exists() or is_text(path):
         cause = f"its background, {path}, cannot be read" if path.is_absolute() else "it has no background"
+        cause += "" if acquisition else " among its attributes, which a Dataset may have and its DataArray lack"
         raise HyperftirError(f"{name}: needs a spectrum of the gases, and {cause}. {_WAY_OUT}")
     return open_gas_reference(path, acquisition)
 

@@ -4,8 +4,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from hyperftir._system.allowance import allowed_cores
@@ -14,7 +14,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 # More would only wait for memory.
 _MOST_THREADS = 6
-_lock, _limits = threading.Lock(), list[Any]()
+_lock, _holders = threading.Lock(), list[ExitStack]()
 
 
 def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
@@ -39,13 +39,19 @@ def _blas() -> Any:
 def one_blas_thread() -> Iterator[None]:
     """Tiles have their own threads, and BLAS's would make the last digits depend on the number of cores.
 
-    The limit is the whole process's, so it is lifted only when the last thread has left.
+    Most builds have one limit for the process, which lasts until the last thread has left. Only the thread that set
+    it may lift it, so that is a thread of its own. Other builds have a limit for each thread.
     """
+    limit = partial(_blas().limit, limits=1, user_api="blas")
     with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
+        _holders.append(stack := ExitStack())
+        if len(_holders) == 1:
+            keeper = stack.enter_context(ThreadPoolExecutor(1))
+            held = keeper.submit(limit).result()
+            stack.callback(lambda: keeper.submit(held.__exit__, None, None, None).result())
     try:
-        yield
+        with limit():
+            yield
     finally:
         with _lock:
-            if first := _limits.pop():
-                first.restore_original_limits()
+            _holders.pop().close()

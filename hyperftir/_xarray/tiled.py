@@ -14,7 +14,7 @@ import xarray as xr
 from hyperftir._arrays import Array, is_on_device, on_host
 from hyperftir._cleaning.surveys import Look
 from hyperftir._cube.axes import DIMS
-from hyperftir._cube.chunking import EvenlyChunked
+from hyperftir._cube.chunking import EvenlyChunked, evenly_chunked
 from hyperftir._cube.opening import open_spectra
 from hyperftir._cube.reader import Cube, CubeLike, indexer, open_cube
 from hyperftir._model.grid import Place
@@ -56,7 +56,7 @@ def restored(cube: Cube, dims: Sequence[str], data: Any, attrs: Mapping[Any, Any
     if "wavenumber" in dims and len(dims) == len(DIMS):
         part = part.set_dims([*(dim for dim in own if dim not in part.dims), *part.dims])
     part = part.transpose(..., *(dim for dim in own if dim in part.dims))
-    return EvenlyChunked(part.dims, part.data, part.attrs)
+    return evenly_chunked(EvenlyChunked(part.dims, part.data, part.attrs))
 
 
 def as_given(given: CubeLike, cube: Cube, dataset: xr.Dataset, beside: Sequence[Hashable] = ()) -> Any:
