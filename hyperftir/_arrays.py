@@ -2,13 +2,17 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+# A reusable buffer for a purpose, of a shape and a type, such as `scratch` gives
+Buffers: TypeAlias = Callable[[str, tuple[int, ...], DTypeLike], Array]
 
 CACHE_LINE = 64
 PAGE = 4096
@@ -58,8 +62,26 @@ def is_on_device(array: object) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
+@contextmanager
+def current_gpu(number: int) -> Iterator[None]:
+    """Leaving CuPy's own `with Device` sets GPU 0 in a thread that had none, and so takes memory on that one too."""
+    import cupy
+
+    earlier = cupy.cuda.runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else number
+    cupy.cuda.runtime.setDevice(number)
+    try:
+        yield
+    finally:
+        cupy.cuda.runtime.setDevice(earlier)
+
+
+def where_it_lives(array: Any) -> AbstractContextManager[None]:
+    return current_gpu(array.device.id) if is_on_device(array) else nullcontext()
+
+
 def on_host(array: Any) -> Array:
-    return np.asarray(array.get() if is_on_device(array) else array)
+    with where_it_lives(array):
+        return np.asarray(array.get() if is_on_device(array) else array)
 
 
 def even_step(values: Array) -> float | None:

@@ -37,14 +37,15 @@ extern "C" __global__ void finish(
     const float2* __restrict__ spectra,    // [transforms][pixels][length / 2 + 1]
     const float2* __restrict__ coarse,     // [pixels][short_length / 2 + 1], if the phase is COARSE
     const float* __restrict__ maps,        // [4][pixels], from locate and screen
+    const int* __restrict__ places,        // [3][pixels]: the second is in the background, and the third in `stored`
     const float* __restrict__ background,  // [bands][background_pitch], for a ratio
-    const float* __restrict__ stored,      // [bands][background_pitch], if the phase is STORED
+    const float* __restrict__ stored,      // [bands][stored_pitch], if the phase is STORED
     const float* __restrict__ burst,       // [zpd_row + 1][background_pitch], if zpd_row is not negative
     float* __restrict__ values,            // [bands][pixels]
     float2* __restrict__ complex_values,   // [bands][pixels], in their place if the quantity is COMPLEX
     int pixels, int length, int first_bin, int bands, int transforms, int phasor, int quantity, int centre,
     int short_length, int lead, int follows_zpd, int reach, int zpd_row, float fraction, float least_power,
-    float opaque_transmittance, float opaque_absorbance, long long background_pitch, long long first_pixel)
+    float opaque_transmittance, float opaque_absorbance, long long background_pitch, long long stored_pitch)
 {
     __shared__ float tile[4][TILE][TILE + 1];
 
@@ -72,7 +73,7 @@ extern "C" __global__ void finish(
     for (int r = threadIdx.y; r < TILE; r += ROWS) {
         const int band = band0 + r, bin = first_bin + band;
         if (band >= bands || pixel >= pixels) continue;
-        const long long theirs = band * background_pitch + first_pixel + pixel, ours = band * pitch + pixel;
+        const long long theirs = places[pitch + pixel], ours = band * pitch + pixel;
         const float zpd = maps[pixel], amplitude = maps[pitch + pixel];
         float2 s = {tile[0][threadIdx.x][r], tile[1][threadIdx.x][r]};
         float2 p = {tile[2][threadIdx.x][r], tile[3][threadIdx.x][r]};
@@ -81,9 +82,10 @@ extern "C" __global__ void finish(
             const float shift = !follows_zpd ? fraction : isfinite(zpd) ? fminf(fmaxf(zpd, -reach), reach) : 0.0f;
             if (counted_from(p, bin, centre, shift, length).x < 0.0f) p = {-p.x, -p.y};
         } else if (phasor == STORED) {
-            const float drift = zpd_row < 0 ? 0.0f : zpd - burst[zpd_row * background_pitch + first_pixel + pixel];
+            const float drift = zpd_row < 0 ? 0.0f : zpd - burst[zpd_row * background_pitch + theirs];
             s = counted_from(s, bin, centre, fraction + (isfinite(drift) ? drift : 0.0f), length);
-            p = {cosf(stored[theirs]), sinf(stored[theirs])};
+            const float angle = stored[band * stored_pitch + places[2 * pitch + pixel]];
+            p = {cosf(angle), sinf(angle)};
         } else if (phasor == COARSE) {
             s = counted_from(s, bin, centre, 0.0f, length);
         }
@@ -100,7 +102,7 @@ extern "C" __global__ void finish(
         const float power = p.x * p.x + p.y * p.y;
         float value = (s.x * p.x + s.y * p.y) / (phasor == COARSE ? power + least_power : sqrtf(power + SMALLEST_NORMAL));
         value *= amplitude;
-        if (quantity != SINGLE_BEAM) value /= background[theirs];
+        if (quantity != SINGLE_BEAM) value /= background[band * background_pitch + theirs];
         if (!isfinite(value)) value = NOT_A_NUMBER;
         else if (quantity == ABSORBANCE) value = value > opaque_transmittance ? -log10f(value) : opaque_absorbance;
         values[ours] = value;

@@ -15,10 +15,11 @@ __device__ inline float taper(float t, float centre, float width) {
 
 extern "C" __global__ void locate(
     const float* __restrict__ interferograms,    // [points][pixels]
+    const int* __restrict__ places,              // [3][pixels]: each one's column here, in the background, in the phase
     const float* __restrict__ background_burst,  // [2 * half_width + 2][background_pitch], if has_background
     float* __restrict__ maps,                    // [4][pixels]: ZPD, amplitude, mean less the sample at quiet_centre
     int points, int pixels, int centre, int quiet_centre, int half_width, int reach, int rounds, float contrast,
-    int has_background, long long background_pitch, long long first_pixel)
+    int has_background, long long background_pitch)
 {
     __shared__ float partial[3][ROWS][PIXELS];
     __shared__ float burst[MAX_BURST][PIXELS];
@@ -28,7 +29,7 @@ extern "C" __global__ void locate(
     const int wanted = blockIdx.x * PIXELS + lane;
     // Threads past the last pixel repeat it, because all must reach every barrier.
     const int pixel = wanted < pixels ? wanted : pixels - 1;
-    const float* x = interferograms + pixel;
+    const float* x = interferograms + places[pixel];
     const long long pitch = pixels;
 
     // Counting from a sample far from the centreburst keeps the sums small, and so exact enough in float32.
@@ -57,7 +58,7 @@ extern "C" __global__ void locate(
 
     float zpd = NOT_A_NUMBER;
     if (half_width > 0) {
-        const float* theirs = background_burst + (has_background ? first_pixel + pixel : 0);
+        const float* theirs = background_burst + (has_background ? places[pitch + pixel] : 0);
         for (int i = row; i < count; i += ROWS) {
             const long long at = (centre - half_width + i) * pitch;
             burst[i][lane] = (x[at + pitch] - x[at - pitch]) / amplitude;

@@ -13,6 +13,7 @@ __device__ inline float shifted(const float* table, int i, int whole, float frac
 
 extern "C" __global__ void prepare(
     const float* __restrict__ interferograms,  // [points][pixels]
+    const int* __restrict__ places,            // [pixels]: each one's column there, as files hold the bottom row first
     const float* __restrict__ maps,            // [4][pixels], from locate and screen
     const float* __restrict__ windows,         // [2][points + 2 * (reach + 1)]: with the ramp, and for the phase
     float* __restrict__ batch,                 // [transforms][pixels][length]
@@ -27,9 +28,10 @@ extern "C" __global__ void prepare(
     const long long pitch = pixels;
     const bool has_data = pixel < pixels && start + first_point < points;
 
+    const float* x = interferograms + (has_data ? places[pixel] : 0);
     float offset = 0.0f, mean = 0.0f, scale = 0.0f, shift = 0.0f;
     if (has_data) {
-        offset = interferograms[quiet_centre * pitch + pixel];
+        offset = x[quiet_centre * pitch];
         mean = maps[2 * pitch + pixel];
         // At unit amplitude no square overflows, whatever the data's unit.
         scale = 1.0f / maps[pitch + pixel];
@@ -39,7 +41,7 @@ extern "C" __global__ void prepare(
     for (int r = threadIdx.y; r < TILE; r += ROWS) {
         const int i = start + first_point + r;
         const bool inside = has_data && i < points;
-        const float signal = inside ? (interferograms[i * pitch + pixel] - offset - mean) * scale : 0.0f;
+        const float signal = inside ? (x[i * pitch] - offset - mean) * scale : 0.0f;
         for (int t = 0; t < transforms; ++t) {
             const float* table = windows + (first_window + t) * (points + 2 * margin) + margin;
             tile[t][r][threadIdx.x] = inside ? signal * shifted(table, i, whole, shift - whole) : 0.0f;

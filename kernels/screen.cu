@@ -48,6 +48,7 @@ __device__ inline float swing_about(Trace x, int points, int at, int window, flo
 
 extern "C" __global__ void screen(
     const float* __restrict__ interferograms,  // [points][pixels]
+    const int* __restrict__ places,            // [pixels]: each one's column there, as files hold the bottom row first
     float* __restrict__ maps,                  // [4][pixels]: the first three from locate, then the flags
     int points, int pixels, int centre, int quiet_centre, int has_burst, int reach, int never_zero,
     int near_width, int core_width, int spike_window, float elsewhere, float spike_height, float spike_contrast,
@@ -58,7 +59,7 @@ extern "C" __global__ void screen(
     const int lane = threadIdx.x, row = threadIdx.y, pixel = blockIdx.x * PIXELS + lane;
     const long long pitch = pixels;
     // Threads past the last pixel repeat it, because all must reach the barrier.
-    const Trace x = {interferograms + at_most(pixel, pixels - 1), pitch};
+    const Trace x = {interferograms + places[at_most(pixel, pixels - 1)], pitch};
     const int start = at_least(0, centre - near_width), stop = at_most(points, centre + near_width + 1);
 
     float far_high = -INFINITE, far_low = INFINITE, least_but_zero = INFINITE;

@@ -1,14 +1,15 @@
 import os
 import shutil
+from contextlib import nullcontext
 from importlib.resources import files
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-import cuda_double
+import cuda_host
 import hyperftir
-from helpers import SMALL, require, vendor_files
+from helpers import SMALL, vendor_files
 from hyperftir._backends import selection
 from hyperftir.simulate import Mosaic
 
@@ -53,33 +54,21 @@ def clean_store(_pristine, tmp_path_factory):
     return hyperftir.convert(_pristine, tmp_path_factory.mktemp("clean") / "clean.zarr")
 
 
-@pytest.fixture(scope="session")
-def _kernel_library(tmp_path_factory):
-    compiler = shutil.which("g++") or shutil.which("clang++")
-    require(
-        compiler and cuda_double.SUPPORTED,
-        "no C++ compiler with ucontext, to run the CUDA kernels on the CPU",
-    )
-    return cuda_double.build(compiler, tmp_path_factory.mktemp("kernels"))
-
-
 @pytest.fixture
-def gpu(_kernel_library):
-    """The state of a stand-in for CuPy, which runs the real kernel sources on the CPU."""
-    with cuda_double.installed(_kernel_library) as machine:
+def gpu():
+    """The host runtime under real CuPy, with one GPU and nothing on it."""
+    if not cuda_host.IS_WANTED:
+        pytest.skip("run .ci/cupy for these")
+    with cuda_host.switched_on(afresh=True) as machine:
         yield machine
 
 
-@pytest.fixture(params=["numpy", "cpu", "cuda-on-cpu", "cuda"])
+@pytest.fixture(params=["numpy", "cpu", "cuda"])
 def backend(request):
-    if request.param == "cuda-on-cpu":
-        request.getfixturevalue("gpu").trust_devices()
-        return "cuda"
-    if request.param == "cuda" and (cause := selection.why_unavailable("cuda")):
-        if "self-check" in cause:
-            pytest.fail(cause)
-        pytest.skip("no working GPU")
-    return request.param
+    with cuda_host.switched_on(afresh=False) if cuda_host.IS_WANTED and request.param == "cuda" else nullcontext():
+        if request.param == "cuda" and (cause := selection.why_unavailable("cuda")):
+            (pytest.fail if cuda_host.IS_WANTED or "self-check" in cause else pytest.skip)(cause)
+        yield request.param
 
 
 @pytest.fixture(params=[".dmd", ".dms", "store"])

@@ -18,7 +18,7 @@ def spectra(sample, background=None, zpd=68, **options):
     return hyperftir.to_spectra(traces(sample, zpd), None if background is None else traces(background, zpd), **options)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "cuda-on-cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
 @settings(max_examples=60)
 @given(
     points=st.integers(16, 2300),
@@ -195,7 +195,7 @@ def test_a_line_has_its_position_width_and_height(backend, zpd, sides):
     assert int((line > line.max() / 2).sum()) / (32768 * STEP) == pytest.approx(2 * half_width, abs=0.3)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "cuda-on-cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
 @pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize(("points", "zpd", "width"), [(2056, 260, 16), (150, 60.3, 5), (700, 590, 9)])
 @pytest.mark.parametrize(

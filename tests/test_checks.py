@@ -310,7 +310,7 @@ def test_healthy_simulations_raise_no_false_alarm(tmp_path, caplog, group):
         assert not caplog.records, scene
 
 
-@pytest.mark.parametrize("backend", ["cpu", "cuda-on-cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
 @pytest.mark.parametrize(("points", "zpd"), [(311, 68), (700, 600), (90, 45), (60, 5), (200, 0)])
 @pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
 def test_every_backend_gives_the_references_flags(backend, points, zpd):

@@ -2,6 +2,7 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from distributed import Client
 from threadpoolctl import threadpool_info
 
 import hyperftir
+from device_array import DeviceArray, pretend_cupy, rehearse_on_cupy
 from helpers import cli, contents, process, shards, tile_file
 from hyperftir import HyperftirError, open_spectra
+from hyperftir._arrays import scratch
 from hyperftir._jobs import tasks
 from hyperftir._system.parallel import one_blas_thread
 from hyperftir.simulate import Mosaic
@@ -182,27 +185,33 @@ def test_options_that_do_not_go_together_are_wrong_usage(slide, options, tmp_pat
     assert cli("convert", slide, "-o", tmp_path / "out.zarr", *options).exit_code == 2
 
 
-def test_the_steps_run_on_cupy_arrays(slide, gpu, tmp_path):
-    gpu.trust_devices()
-    plain = hyperftir.convert(slide, tmp_path / "plain.zarr", backend="numpy")
-    cube = open_spectra(plain).load()
+def clean_on_a_device(slide, tmp_path, monkeypatch):
+    cube = open_spectra(hyperftir.convert(slide, tmp_path / "plain.zarr", backend="cpu")).load()
     cube.absorbance[5:9, 3], cube.absorbance[:, 0, 0], cube.absorbance[40, 7] = np.nan, np.nan, 8
     cube.pixel_flags[9, 9] = 16
-    cube.to_zarr(tmp_path / "gaps.zarr", consolidated=False)
-    for options in (ALL, {"denoise": True}):
-        stores = []
-        for backend in ("numpy", "cuda"):
-            uploads = sum(gpu.uploads.values())
-            stores.append(
-                hyperftir.convert(
-                    tmp_path / "gaps.zarr", tmp_path / backend, backend=backend, overwrite=True, **options
-                )
-            )
-            assert (sum(gpu.uploads.values()) > uploads) == (backend == "cuda")
-        same(*stores)
-    resident = cube.assign(absorbance=cube.absorbance.copy(data=gpu.asarray(cube.absorbance.values, blocking=True)))
+    cube.to_zarr(source := tmp_path / "gaps.zarr", consolidated=False)
+    ways, uploads = (ALL, {"denoise": True}), []
+    expected = [hyperftir.convert(source, tmp_path / f"{n}.zarr", backend="cpu", **way) for n, way in enumerate(ways)]
+    monkeypatch.setattr("hyperftir._jobs.running.cleans_on_a_gpu", lambda _: True)
+    monkeypatch.setattr(tasks, "pinned_buffers", lambda: nullcontext(scratch))
+    monkeypatch.setattr(tasks, "on_the_gpu", lambda values: uploads.append(1) or DeviceArray(values.copy()))
+    for way, store in zip(ways, expected, strict=True):
+        same(hyperftir.convert(source, tmp_path / "gpu.zarr", overwrite=True, **way), store)
+    assert len(uploads) == 2 * 3  # passes over the one tile
+    resident = cube.assign(absorbance=cube.absorbance.copy(data=DeviceArray(cube.absorbance.values)))
     for step in (hyperftir.remove_gases, hyperftir.denoise, lambda each: hyperftir.bin_pixels(each, 5)):
         np.testing.assert_array_equal(step(resident).absorbance.data.get(), step(cube).absorbance)
-    np.testing.assert_array_equal(
-        hyperftir.band_map(resident, "1600:1700").data.get(), hyperftir.band_map(cube, "1600:1700")
-    )
+    maps = [hyperftir.band_map(each, "1600:1700") for each in (resident, cube)]
+    np.testing.assert_array_equal(maps[0].data.get(), maps[1])
+
+
+def test_the_steps_run_on_arrays_that_are_not_the_hosts(slide, tmp_path, monkeypatch):
+    pretend_cupy(monkeypatch)
+    clean_on_a_device(slide, tmp_path, monkeypatch)
+
+
+def test_real_cupy_accepts_and_compiles_every_call_that_the_steps_make_on_cuda(slide, gpu, tmp_path, monkeypatch):
+    gpu.runs_cupys_kernels = False
+    calls = rehearse_on_cupy(monkeypatch)
+    clean_on_a_device(slide, tmp_path, monkeypatch)
+    assert len(calls) > 100

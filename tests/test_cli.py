@@ -1,5 +1,6 @@
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 import hyperftir
 from helpers import cli, contents, posix_only, process, tile_file
+from hyperftir._backends import numpy_backend
 
 COMMANDS = ["demo", "info", "convert", "ingest", "verify", "export", "report", "compare", "simulate", "doctor"]
 
@@ -141,3 +143,21 @@ def test_the_kernel_compiles_once_even_when_the_install_cannot_be_written(mosaic
     runs = [process(*command, cwd=package.parent, env=environment) for _ in range(2)]
     assert [(run.returncode, "Compiling" in run.stderr) for run in runs] == [(0, True), (0, False)]
     assert list(tmp_path.rglob("*.nbc"))
+
+
+def test_doctor_gives_json_without_a_path_or_a_name_of_this_machine():
+    result = cli("doctor", "--json")
+    found = json.loads(result.stdout)
+    assert result.exit_code == 0 and found["hyperftir"] == hyperftir.__version__
+    assert found["backends"]["cpu"]["error"] < 2e-5 and found["backends"]["cpu"]["pixels_per_second"] > 0
+    assert json.dumps(sys.prefix)[1:-1] not in result.stdout and f'"{platform.node()}"' not in result.stdout
+
+
+def test_doctor_fails_when_a_backend_gives_wrong_numbers(monkeypatch):
+    def off_by_a_little(plan, block, reference, out):
+        numpy_backend.run(plan, block, reference, out)
+        out.values[...] += 1e-4
+
+    monkeypatch.setattr("hyperftir._backends.cpu.backend.run", off_by_a_little)
+    result = cli("doctor")
+    assert result.exit_code == 1 and "WRONG, 1.0e-04 absorbance" in result.stdout and "--backend numpy" in result.stderr

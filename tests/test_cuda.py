@@ -1,20 +1,34 @@
-"""The CUDA host code, driven through the stand-in for CuPy, and the kernels through NVIDIA's compilers."""
+"""The CUDA backend's use of memory and devices, on real CuPy over the host runtime. `.ci/cupy` runs these."""
 
-import ctypes
-import os
-import shutil
-import subprocess
-from pathlib import Path
+import gc
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import hyperftir
-from helpers import burst, cli, cube, require, traces
+from helpers import SMALL, burst, cli, cube, traces, wait_for
+from hyperftir._agilent import tiles
+from hyperftir._arrays import current_gpu
 from hyperftir._backends import selection
-from hyperftir._backends.cuda import devices, sources
+from hyperftir._backends.blocks import Reference
+from hyperftir._backends.cuda import batches, launch, probe
+from hyperftir._backends.cuda import lane as lanes
+from hyperftir._backends.cuda.fft import RealFFT
+from hyperftir._cleaning.pixels import beside
+from hyperftir._system.streaming import Stream
+from hyperftir.simulate import Mosaic
 
-ARCHITECTURES = {12: (50, 52, 60, 61, 70, 75, 80, 86, 89, 90, 100, 120), 13: (75, 80, 86, 89, 90, 100, 120)}
+
+@pytest.fixture
+def trusted(gpu, monkeypatch):
+    """For tests of something else, which need not wait for the self-check."""
+    monkeypatch.setattr(probe, "self_check", lambda _: 0.0)
+    return gpu
 
 
 @pytest.fixture
@@ -27,75 +41,46 @@ def absorbance(sample, background, **options):
     return hyperftir.to_spectra(sample, background, wavenumber_range=(900, 3100), **options)
 
 
-def assert_right(result, pair):
+def assert_right(pair, given=None, **options):
+    result = absorbance(*(given or pair), **options)
+    values = result.absorbance.data
+    with current_gpu(values.device.id) if hasattr(values, "get") else nullcontext():
+        found = values.get() if hasattr(values, "get") else values
     assert result.attrs["backend"] == "cuda"
-    expected = absorbance(*pair, backend="numpy")
-    np.testing.assert_allclose(result.absorbance, expected.absorbance, rtol=0, atol=1e-5, equal_nan=False)
-
-
-@pytest.mark.parametrize("major", ARCHITECTURES)
-def test_every_kernel_compiles_with_nvrtc(major):
-    folder = os.environ.get("HYPERFTIR_NVRTC")
-    found = sorted(Path(folder).rglob(f"libnvrtc.so.{major}")) if folder else []
-    require(found, f"NVRTC {major} is not under HYPERFTIR_NVRTC")
-    ctypes.CDLL(str(next(found[0].parent.glob(f"libnvrtc-builtins.so.{major}*"))))
-    nvrtc = ctypes.CDLL(str(found[0]))
-    for name in sources.KERNELS:
-        for architecture in ARCHITECTURES[major]:
-            # CuPy adds -ftz and the architecture to the options that it is given.
-            options = [option.encode() for option in (*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}")]
-            program, size = ctypes.c_void_p(), ctypes.c_size_t()
-            assert (
-                nvrtc.nvrtcCreateProgram(ctypes.byref(program), sources.source(name).encode(), None, 0, None, None) == 0
-            )
-            status = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
-            nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
-            log = ctypes.create_string_buffer(size.value)
-            nvrtc.nvrtcGetProgramLog(program, log)
-            assert status == 0 and f"{name}.cu".encode() not in log.value, log.value.decode()
-            assert nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size)) == 0 and size.value > 1000
-            nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
-
-
-@pytest.mark.skipif(not shutil.which("nvcc"), reason="no nvcc")
-@pytest.mark.parametrize("name", sources.KERNELS)
-def test_each_kernel_file_compiles_alone_with_nvcc(name, tmp_path):
-    subprocess.run(
-        ["nvcc", "-cubin", "-arch=sm_80", sources.source_path(name), "-o", tmp_path / "out.cubin"], check=True
+    np.testing.assert_allclose(
+        found, absorbance(*pair, **options | {"backend": "numpy"}).absorbance, rtol=0, atol=1e-5, equal_nan=False
     )
-    assert name.encode() in (tmp_path / "out.cubin").read_bytes()
+    return result
 
 
-def test_the_stand_in_rejects_what_cupy_would_misread(gpu):
-    kernel = gpu.raw_module(code=sources.source("prepare"), options=()).get_function("prepare")
-    good = [*(gpu.empty((64, 64), np.float32) for _ in range(4)), *np.int32([8, 4, 8, 1, 0, 0, 6, 0, 0])]
-    mistakes = {
-        "arguments for": good[:-1],
-        "int passed as int32": [*good[:-1], 0],
-        "int64 passed as int32": [*good[:-1], np.int64(0)],
-        "float64 passed as float32": [gpu.empty(64, np.float64), *good[1:]],
-        "non-contiguous": [good[0][:, ::2], *good[1:]],
-        "ndarray passed as float32": [np.zeros(64, np.float32), *good[1:]],
-    }
-    for message, arguments in mistakes.items():
-        with pytest.raises(TypeError, match=message):
-            kernel((1, 1), sources.BLOCK, arguments)
-    kernel((1, 1), sources.BLOCK, [*good[:3], gpu.empty(31, np.float32), *good[4:]])
-    with pytest.raises(AssertionError, match="out of bounds"):
-        gpu.current_stream().synchronize()
+def on_gpu(array, number=0):
+    import cupy
+
+    with current_gpu(number):
+        return array.copy(data=cupy.asarray(array.values))
+
+
+def held(gpu):
+    gc.collect()
+    return gpu.used(0), gpu.used(None)
+
+
+def in_a_new_thread(work):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
 
 
 def test_auto_takes_a_gpu_that_passes_its_check(gpu, pair):
-    assert_right(absorbance(*pair), pair)
+    assert_right(pair)
 
 
 @pytest.mark.parametrize(
     ("attribute", "value", "cause"),
     [
-        ("driver_error", "cudaErrorInsufficientDriver", "InsufficientDriver"),
+        ("driver_error", 35, "InsufficientDriver"),
         ("devices", 0, "no CUDA device"),
-        ("largest_allocation", 0, "Out of memory"),
-        ("wrong_devices", {0}, "failed its self-check"),
+        ("largest_allocation", 0, "too little free memory"),
+        ("fft_error", {0: 1e-3}, "failed its self-check"),
     ],
 )
 def test_a_broken_gpu_is_explained_by_auto_and_refused_by_cuda(gpu, mosaic, tmp_path, attribute, value, cause):
@@ -108,62 +93,255 @@ def test_a_broken_gpu_is_explained_by_auto_and_refused_by_cuda(gpu, mosaic, tmp_
     assert "cpu backend" in cli("info", tmp_path / "b.zarr").stdout
 
 
-def test_batches_are_sized_from_free_memory(gpu, pair):
-    gpu.trust_devices()
-    gpu.free_memory = 1_000_000
-    assert_right(absorbance(*pair, backend="cuda"), pair)
-    assert max(gpu.batches) == 32
+@pytest.mark.parametrize("background", ["one spectrum", "one tile", "whole image"])
+def test_memory_does_not_grow_with_an_image_in_memory(trusted, background, monkeypatch):
+    monkeypatch.setattr(batches, "_RESIDENT_PIXELS", 256)
+    monkeypatch.setattr(batches.run_on, "__defaults__", (64,))
+    found = []
+    for side in (32, 32, 64):  # the first fills the lanes
+        sample = traces(burst(100, 30.2, np.random.default_rng(0).random((side, side))), 30)
+        empty = traces(burst(100, 30 + np.random.default_rng(1).random((side, side)) / 4), 30)
+        if background == "one tile":
+            detector = {"detector_row": ("y", np.arange(side) % 8), "detector_column": ("x", np.arange(side) % 8)}
+            sample, empty = sample.assign_coords(detector), empty.assign_coords(detector)[:, :8, :8]
+        beam = hyperftir.to_spectra(
+            empty[:, 0, 0] if background == "one spectrum" else empty, quantity="single-beam", backend="numpy"
+        )
+        trusted.peak, trusted.copies = 0, []
+        assert_right((sample, beam), backend="cuda")
+        found.append((trusted.peak, trusted.used(None)))
+        extra = trusted.crossed("up") - sample.nbytes - 12 * side**2
+        assert extra < beam.single_beam.nbytes + 2000
+    assert found[2][0] <= found[1][0] + 2000 and found[2][1] == found[1][1]
 
 
-def test_batches_halve_when_memory_runs_out(gpu, pair):
-    gpu.trust_devices()
-    gpu.largest_allocation = 200_000
-    assert_right(absorbance(*pair, backend="cuda"), pair)
-    assert max(gpu.batches) == 40
-    gpu.largest_allocation = 100
+def test_batches_follow_the_free_memory_down_and_up_again(trusted, pair):
+    for capacity, largest, pixels in ((2_000_000, 2**33, 32), (2**33, 200_000, 70), (2**33, 2**33, 280)):
+        trusted.capacity, trusted.largest_allocation, trusted.batches = capacity, largest, []
+        assert_right(pair, backend="cuda")
+        assert set(trusted.batches) == {2 * pixels}
+
+
+def test_no_room_for_one_pixel_is_an_error_that_passes(trusted, pair):
+    trusted.largest_allocation = 100
     with pytest.raises(hyperftir.HyperftirError, match="too little free memory"):
         absorbance(*pair, backend="cuda")
+    trusted.largest_allocation = 2**33
+    assert_right(pair, backend="cuda")
+
+
+@pytest.mark.parametrize("restricted", [False, True])
+def test_a_gpu_in_exclusive_use_does_not_bar_the_next(gpu, pair, restricted):
+    gpu.devices, gpu.held_by_others = 2, {0}
+    if restricted:
+        probe.restrict_to(1)
+    in_a_new_thread(lambda: assert_right(pair, backend="cuda"))
+    assert gpu.touched == set(gpu.launches) == {1}
+
+
+def test_a_worker_touches_only_its_own_gpu(gpu, mosaic, clean_store, pair, tmp_path):
+    gpu.devices = 3
+    probe.restrict_to(2)
+    store = hyperftir.convert(mosaic, tmp_path / "out.zarr", backend="cuda", workers=4)
+    np.testing.assert_allclose(cube(store), cube(clean_store), rtol=0, atol=1e-5)
+    absorbance(on_gpu(pair[0], 2).chunk(y=4), pair[1]).absorbance.data.to_delayed().ravel()[0].compute()
+    assert gpu.touched == {2}
+
+
+def test_the_callers_own_gpu_stays_current(trusted, pair):
+    import cupy
+
+    trusted.devices = 2
+    cupy.cuda.Device(1).use()
+    for _ in range(2):
+        assert_right(pair, backend="cuda")
+    assert set(trusted.launches) == {0, 1} and cupy.cuda.runtime.getDevice() == 1
 
 
 @pytest.mark.parametrize("workers", [1, 4])
-def test_tiles_spread_over_gpus_that_each_get_the_background_once(gpu, mosaic, clean_store, tmp_path, workers):
-    gpu.trust_devices()
-    gpu.devices = 2
+def test_memory_is_the_same_after_ten_conversions_as_after_one_and_for_a_larger_mosaic(trusted, workers, tmp_path):
+    small, large = (Mosaic(**SMALL | {"tiles": n, "tile_size": 4}).write(tmp_path / str(n)) for n in ((1, 2), (4, 3)))
+    found = []
+    for header in (*[small] * 10, large):
+        hyperftir.convert(header, tmp_path / "out.zarr", backend="cuda", workers=workers, overwrite=True)
+        found.append(held(trusted))
+    assert len(set(found[:10])) == 1 and min(found[0]) > 0 and found[10] == pytest.approx(found[0], abs=6000)
+
+
+def test_each_byte_crosses_once_from_where_it_is_read_to_where_it_is_written(trusted, mosaic, tmp_path, monkeypatch):
+    read, written, fill, write = [], [], tiles._fill, Stream.write
+
+    def span(array):
+        return range(array.ctypes.data, array.ctypes.data + array.nbytes)
+
+    monkeypatch.setattr(tiles, "_fill", lambda array, *more: read.append(span(array)) or fill(array, *more))
+    monkeypatch.setattr(
+        Stream,
+        "write",
+        lambda self, *pieces: written.extend(span(np.frombuffer(p, "u1")) for p in pieces) or write(self, *pieces),
+    )
+    bands = len(cube(hyperftir.convert(mosaic, tmp_path / "out.zarr", backend="cuda", workers=1)))
+    for way, spans, depth in (("up", read, 311), ("down", written, bands)):
+        direct = [c for c in trusted.copies if c.way == way and c.is_pinned and any(c.host in each for each in spans)]
+        assert sum(copy.size for copy in direct) == 6 * 64 * 4 * depth
+    # Besides: three numbers for each pixel, the windows, and the background's interferograms, beam and centreburst
+    assert trusted.crossed("down") == 7 * 64 * 4 * (bands + 3)
+    assert 0 < trusted.crossed("up") - 7 * 64 * 4 * (311 + 3) - 64 * 4 * (bands + 82) < 6000
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+def test_tiles_spread_over_the_gpus_that_work(gpu, mosaic, clean_store, tmp_path, workers, caplog):
+    gpu.devices, gpu.fft_error[0] = 3, 1e-3
+    assert selection.why_unavailable("cuda") is None and "GPU 0 does not work" in caplog.text
+    gpu.launches.clear()
     store = hyperftir.convert(mosaic, tmp_path / "out.zarr", backend="cuda", workers=workers)
     np.testing.assert_allclose(cube(store), cube(clean_store), rtol=0, atol=1e-5)
-    assert set(gpu.launches) == {0, 1}
-    # The windows, the single beam and the centreburst; and once, the windows for the background itself
-    assert sorted(gpu.uploads.values()) == [3, 4]
-
-
-def test_a_faulty_gpu_is_left_out_and_a_worker_keeps_to_its_own(gpu, pair):
-    gpu.devices, gpu.wrong_devices = 3, {0}
-    assert selection.why_unavailable("cuda") is None
-    gpu.launches.clear()
-    assert_right(absorbance(*pair), pair)
     assert set(gpu.launches) == {1, 2}
-    devices.restrict_to(2)
-    assert devices.candidates() == [2]
+
+
+def test_a_process_that_is_only_given_tiles_checks_its_gpu_too(gpu, pair):
+    lazy = absorbance(pair[0].chunk(y=4), pair[1], backend="cuda")
+    probe._checked.clear()  # as in a worker, whose GPU is another
+    gpu.fft_error[0] = 1e-3
+    with pytest.raises(hyperftir.HyperftirError, match="GPU 0 does not work: it failed its self-check"):
+        lazy.compute()
+
+
+def test_a_gpu_that_goes_wrong_later_stops_the_conversion(gpu, mosaic, tmp_path):
+    assert selection.why_unavailable("cuda") is None
+    gpu.fft_error[0] = 1e-4
+    result = cli("convert", mosaic, "-o", tmp_path / "out.zarr", "--backend", "cuda")
+    assert result.exit_code == 1 and "now gives other numbers than the reference" in result.stderr
+    assert not (tmp_path / "out.zarr").exists()
+
+
+def _seeded_faults():
+    places_of, planes, copy = Reference.places_of, batches._planes, batches._copy
+
+    def default_stream(function):
+        def on_it(lane, *arguments):
+            import cupy
+
+            own, lane.stream = lane.stream, cupy.cuda.Stream.null
+            try:
+                with lane.stream:
+                    return function(lane, *arguments)
+            finally:
+                lane.stream = own
+
+        return on_it
+
+    def changed_planes(**changes):
+        return lambda *given: (found := planes(*given)) and found._replace(**{k: f(found) for k, f in changes.items()})
+
+    class Unwaited:
+        def __init__(self, stream):
+            self.ptr, self._stream = stream.ptr, stream
+
+        def __enter__(self):
+            return self._stream.__enter__()
+
+        def __exit__(self, *error):
+            return self._stream.__exit__(*error)
+
+        def synchronize(self):
+            pass
+
+    def without_waiting(device, lane, *arguments, original=batches._run_batch):
+        own, lane.stream = lane.stream, Unwaited(lane.stream)
+        original(device, lane, *arguments)
+        lane.stream = own
+
+    return {
+        "each batch starts at the background's first pixel": (
+            Reference,
+            "places_of",
+            lambda *a: (p := places_of(*a)) - p.min(),
+        ),
+        "the background is a pixel off": (Reference, "places_of", lambda *a: np.maximum(places_of(*a) - 1, 0)),
+        "rows are not flipped": (batches, "_planes", changed_planes(is_bottom_up=lambda _: False)),
+        "a pitch is a pixel short": (batches, "_planes", changed_planes(pitch=lambda found: found.pitch - 4)),
+        "the background's pitch is wrong": (
+            launch,
+            "np",
+            SimpleNamespace(**vars(np) | {"int64": lambda n: np.int64(max(0, n - 1))}),
+        ),
+        "copies are on another stream": (batches, "_copy", default_stream(copy)),
+        "the FFT is on another stream": (lanes, "RealFFT", lambda length, count, _: RealFFT(length, count, 0)),
+        "results are not waited for": (batches, "_run_batch", without_waiting),
+    }
+
+
+@pytest.mark.parametrize("fault", _seeded_faults())
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_self_check_catches_a_seeded_fault(gpu, fault, monkeypatch):
+    monkeypatch.setattr(*_seeded_faults()[fault])
+    cause = selection.why_unavailable("cuda")
+    assert "failed its self-check" in cause and not gpu.faults, cause
+
+
+def test_no_two_threads_have_one_lane_and_a_fourth_waits(trusted):
+    device, taken, release = probe.checked(0), [], threading.Event()
+
+    def hold():
+        with device.lane() as lane:
+            taken.append(lane)
+            release.wait(30)
+
+    with ThreadPoolExecutor(4) as pool:
+        futures = [pool.submit(hold) for _ in range(4)]
+        wait_for(lambda: len(taken) == 3)
+        assert len({lane.stream.ptr for lane in taken}) == 3 and not any(future.done() for future in futures)
+        release.set()
+    assert len(taken) == 4 and taken[3] in taken[:3]
 
 
 @pytest.mark.parametrize("phase", ["mertz", "forman"])
-def test_a_device_array_stays_on_its_device(gpu, pair, phase):
-    gpu.trust_devices()
-    gpu.devices = 2
-    sample, background = pair
-    with gpu.Device(1):
-        resident = sample.copy(data=gpu.asarray(sample.values))
-    result = hyperftir.to_spectra(resident, quantity="single-beam", phase=phase)
-    assert {array.data.device.id for array in result.values()} == {1}
-    assert (gpu.downloads == 1) == (phase == "mertz")  # the map of flags, for its warnings
-    ratio = absorbance(resident, background, phase=phase).absorbance.data
-    with gpu.Device(1):
-        np.testing.assert_allclose(ratio.get(), absorbance(*pair, phase=phase, backend="numpy").absorbance, atol=1e-5)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_array_stays_on_its_own_gpu_whichever_is_current(trusted, pair, phase, dtype):
+    import cupy
+
+    trusted.devices = 2
+    cupy.cuda.Device(0).use()
+    resident = on_gpu(pair[0].astype(dtype), 1)
+    trusted.copies.clear()
+    single = hyperftir.to_spectra(resident, quantity="single-beam", phase=phase)
+    assert {array.data.device.id for array in single.values()} == {1} and cupy.cuda.runtime.getDevice() == 0
+    if phase == "mertz":
+        assert trusted.crossed("down") == 4 * 280  # the map of flags, for its warnings
+        assert_right(pair, (resident, pair[1]))
+        assert_right([each[:, ::2, 1:] for each in pair], (resident[:, ::2, 1:], pair[1][:, ::2, 1:]))
 
 
-def test_doctor_reports_every_backend(gpu, monkeypatch):
-    monkeypatch.setattr("hyperftir._backends.self_check._TIMED_STRIP", (1, 16))
+@pytest.mark.parametrize("phase", ["mertz", "stored"])
+def test_a_background_on_the_gpu_stays_there(trusted, phase):
+    depth = np.random.default_rng(0).uniform(0, 1, (64, 2))
+    pair = traces(burst(2056, 260.4, depth), 260), traces(burst(2056, 260 + depth / 4), 260)
+    given = [on_gpu(each) for each in pair]
+    trusted.copies.clear()
+    with pytest.MonkeyPatch.context() as patch:
+        # Of a real tile, the checks look at one row in 32.
+        patch.setattr("hyperftir._planner.reference.sampled", lambda block: block[:, ::32])
+        absorbance(*given, phase=phase)
+    assert trusted.crossed("up") + trusted.crossed("down") < 0.3 * pair[1].nbytes
+    assert_right(pair, given, phase=phase)
+
+
+def test_a_tile_and_a_table_reach_the_gpu_for_cleaning(gpu):
+    values = np.arange(6, dtype="f4").reshape(2, 3)
+    resident = selection.on_the_gpu(values)
+    np.testing.assert_array_equal([beside(resident, values).get(), resident.get()], [values, values])
+
+
+def test_doctor_reports_every_backend_and_each_gpus_timings(gpu, monkeypatch):
+    monkeypatch.setattr("hyperftir._backends.self_check.TIMED_STRIP", (1, 16))
+    gpu.devices, gpu.held_by_others = 2, {1}
     result = cli("doctor")
-    assert result.exit_code == 0 and "Stand-in, compute capability 8.0" in result.stdout
+    assert result.exit_code == 0 and "Host memory" in result.stdout and "(not in use)" in result.stdout
     assert result.stdout.count("absorbance from the reference") == 2 and result.stdout.count("pixels per second") == 3
-    assert "pixels at a time" in result.stdout and "numba" in result.stdout
+    found = json.loads(cli("doctor", "--json").stdout)
+    first, second = found["gpus"]
+    assert (
+        first["error"] < 2e-5 and len(first["pixels_per_second"]) == 3 and min(first["pixels_per_second"].values()) > 0
+    )
+    assert "Unavailable" in second["problem"] and found["packages"]["cupy-cuda12x"]

@@ -28,6 +28,7 @@ class AgilentTile:
     path: Path
     shape: Shape
     interferograms: bool = True
+    may_be_mapped: bool = True
 
     @property
     def size(self) -> int:
@@ -55,7 +56,7 @@ class AgilentTile:
     def _content(self, file: BufferedReader, buffer: Array | None) -> Array:
         if buffer is None:
             buffer = aligned(self.shape, "<f4")
-        elif (whole := mapped(file, self.size)) is not None:
+        elif self.may_be_mapped and (whole := mapped(file, self.size)) is not None:
             return whole[PREAMBLE_BYTES:].view("<f4").reshape(self.shape)
         _fill(buffer, file, self.path)
         return buffer

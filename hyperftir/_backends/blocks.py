@@ -1,12 +1,13 @@
 """What goes into a backend and what comes out. Arrays are band-first: (anything, rows, columns)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, aligned
+from hyperftir._arrays import Array, aligned, on_host
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import Plan
 
@@ -42,6 +43,8 @@ class Reference:
 
     `burst` is the background's tapered centreburst, with its ZPD as one more row.
     `phase` is the stored phase in radians. `flags` are the background's own, in one plane.
+    With `places`, the first three are not laid out like the block. Those are then each pixel's number in the
+    background, and in the phase. Only the `cuda` backend takes that.
     `prepared` is where backends keep their own copies.
     """
 
@@ -49,10 +52,12 @@ class Reference:
     burst: Array | None = None
     phase: Array | None = None
     flags: Array | None = None
+    places: tuple[Array, Array] | None = None
     prepared: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def map(self, change: Callable[[Array], Array]) -> "Reference":
-        return Reference(*(None if part is None else change(part) for part in self._parts()))
+        beam, burst, phase, flags = (None if part is None else change(part) for part in self._parts())
+        return Reference(beam, burst, phase, flags)
 
     def patch(self, rows: slice, columns: slice) -> "Reference":
         return self.map(lambda part: part[:, rows, columns])
@@ -61,6 +66,25 @@ class Reference:
         """The same object for the same rows each time, so that a backend prepares it once."""
         strip: Reference = self.prepared.setdefault(("rows", rows.start, rows.stop), self.patch(rows, slice(None)))
         return strip
+
+    def places_of(self, image: tuple[int, ...], rows: slice, columns: slice) -> Array:
+        """(2, rows, columns), for a patch of the image."""
+        if self.places:
+            return np.array([numbers[rows, columns] for numbers in self.places])
+        ys, xs = (np.arange(*span.indices(size)) for span, size in zip((rows, columns), image, strict=True))
+        return np.array([ys[:, None] * image[1] + xs] * 2)
+
+    def at(self, places: Array) -> "Reference":
+        """A copy on the host for just these places, laid out like them."""
+
+        def taken(part: Array | None, numbers: Array) -> Array | None:
+            if part is None:
+                return None
+            host = on_host(part) if part.ndim > 1 else on_host(part)[:, None]
+            pixels: Any = np.unravel_index(numbers, host.shape[1:])
+            return host[:, *pixels]
+
+        return Reference(taken(self.single_beam, places[0]), taken(self.burst, places[0]), taken(self.phase, places[1]))
 
     def _parts(self) -> tuple[Array | None, ...]:
         return self.single_beam, self.burst, self.phase, self.flags
@@ -80,11 +104,19 @@ def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -
         raise ValueError(f"{plan.quantity} needs a background.")
     if plan.phase == "stored" and reference.phase is None:
         raise ValueError("A stored phase must be given.")
+    theirs = [image, image]
+    for number, (part, numbers) in enumerate(
+        zip((reference.single_beam, reference.phase), reference.places or (), strict=False)
+    ):
+        own = part if part is not None else reference.burst
+        theirs[number] = image if own is None else own.shape[1:]
+        if numbers.shape != image or (own is not None and numbers.max() >= math.prod(theirs[number])):
+            raise ValueError("A pixel's place lies beyond the background.")
     wanted = (
         (block[plan.used], (plan.points, *image)),
-        (reference.single_beam, (plan.bands, *image)),
-        (reference.phase, (plan.bands, *image)),
-        (reference.burst, (2 * plan.burst_half_width + 2, *image)),
+        (reference.single_beam, (plan.bands, *theirs[0])),
+        (reference.phase, (plan.bands, *theirs[1])),
+        (reference.burst, (2 * plan.burst_half_width + 2, *theirs[0])),
         *zip(out, ((plan.bands, *image), image, image, image), strict=True),
     )
     for array, shape in wanted:

@@ -6,7 +6,7 @@ from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
-from hyperftir._arrays import Array, aligned, is_on_device, on_host
+from hyperftir._arrays import Array, Buffers, aligned, is_on_device, on_host, where_it_lives
 from hyperftir._backends.blocks import Reference, Runner, Spectra
 from hyperftir._errors import HyperftirError, log
 from hyperftir._recipe.plan import Plan
@@ -35,7 +35,8 @@ def why_unavailable(name: str) -> str | None:
         elif name == "cpu":
             import_module("hyperftir._backends.cpu.compiled").kernel()
     except Exception as error:  # drivers and compilers fail in ways that cannot be listed
-        return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+        kind = "" if isinstance(error, HyperftirError) else f"{type(error).__name__}: "
+        return kind + " ".join(str(error).split())[:400].rstrip(".")
     return None
 
 
@@ -76,17 +77,16 @@ def transform(
     backend: str, plan: Plan, block: Array, reference: Reference, allocate: Callable[..., Array] = aligned
 ) -> Spectra:
     """Run a plan on a (points, rows, columns) block, into new arrays that live where the block does."""
-    if is_on_device(block):
-        import cupy
+    with where_it_lives(block):
+        if is_on_device(block):
+            import cupy
 
-        with block.device:  # type: ignore[attr-defined]
             if backend != "cuda":
                 return Spectra(*map(cupy.asarray, transform(backend, plan, on_host(block), reference)))
-            out = Spectra.empty(plan, block.shape[1:], cupy.empty)
-    else:
+            allocate = cupy.empty
         out = Spectra.empty(plan, block.shape[1:], allocate)
-    if out.zpd.size:
-        runner(backend)(plan, block, reference, out)
+        if out.zpd.size:
+            runner(backend)(plan, block, reference, out)
     return out
 
 
@@ -96,11 +96,18 @@ def cleans_on_a_gpu(wanted: str) -> bool:
 
 
 @contextmanager
-def on_a_gpu(values: Array) -> Iterator[Array]:
-    """A copy on the least busy device, which is current meanwhile."""
+def pinned_buffers() -> Iterator[Buffers]:
+    """Those of a lane of the least busy GPU, which is this thread's, and is current, meanwhile."""
+    from hyperftir._backends.cuda.probe import borrowed
+
+    with borrowed() as (_, lane):
+        yield lane.pinned
+
+
+def on_the_gpu(values: Array) -> Array:
+    """The current one."""
     import cupy
 
-    from hyperftir._backends.cuda.devices import borrowed
-
-    with borrowed():
-        yield cupy.asarray(values, blocking=True)
+    resident: Array = cupy.empty(values.shape, values.dtype)
+    resident.set(values)  # type: ignore[attr-defined]
+    return resident

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,15 +16,16 @@ from hyperftir._recipe.recipe import Sampling, resolve
 
 # In absorbance. Rounding leaves about 1e-6, and dark bands more.
 TOLERANCE = 2e-5
-_TIMED_STRIP = (32, 128)
+_SAMPLING = Sampling(2056, 260, 1 / 7899)
+_CHECKED_IMAGE, TIMED_STRIP = (5, 15), (32, 128)
 
 
-def _interferograms(sampling: Sampling, shape: tuple[int, int], depth: float) -> Array:
+def _interferograms(shape: tuple[int, int], depth: float) -> Array:
     """Chirped, with one absorption band, and with a drift that differs from column to column."""
-    f = np.linspace(0, 1, sampling.points + 1)
-    delay = sampling.zpd + depth * np.linspace(-2, 2, shape[1])[:, None]
+    f = np.linspace(0, 1, _SAMPLING.points + 1)
+    delay = _SAMPLING.zpd + depth * np.linspace(-2, 2, shape[1])[:, None]
     beam = np.exp(-(((f - 0.55) / 0.3) ** 2)) * 10 ** (-depth * np.exp(-(((f - 0.42) / 0.02) ** 2)))
-    row = np.fft.irfft(beam * np.exp(3j * f**2 - 1j * np.pi * f * delay))[:, : sampling.points]
+    row = np.fft.irfft(beam * np.exp(3j * f**2 - 1j * np.pi * f * delay))[:, : _SAMPLING.points]
     gain = np.linspace(1, 1 + depth / 4, shape[0])[:, None]
     return np.asarray(row.T[:, None].astype(np.float32) * gain.astype(np.float32) + np.float32(0.1), order="C")
 
@@ -34,37 +36,40 @@ def _run(run: Runner, plan: Plan, block: Array, reference: Reference) -> Spectra
     return out
 
 
-def _problem(preset: str, sampling: Sampling, shape: tuple[int, int]) -> tuple[Plan, Array, Reference]:
-    recipe = resolve(Options(preset=preset, wavenumber_range=(900, 3600)), sampling, source="The self-check")
-    plan, empty = background_plan(recipe), _interferograms(sampling, (1, shape[1]), 0)
+def problem(preset: str, shape: tuple[int, int]) -> tuple[Plan, Array, Reference]:
+    """No two pixels are alike, in the sample or in the background, so one that is taken for another shows."""
+    recipe = resolve(Options(preset=preset, wavenumber_range=(900, 3600)), _SAMPLING, source="The self-check")
+    plan, empty = background_plan(recipe), _interferograms(shape, 0.1)[:, ::-1]
     background = _run(numpy_backend.run, plan, empty, Reference())
     reference = Reference(background.values, burst_of_block(plan, empty, background.centreburst))
-    return (
-        plan_for(recipe),
-        _interferograms(sampling, shape, 0.8),
-        reference.map(lambda part: part.repeat(shape[0], 1)),
-    )
+    return plan_for(recipe), _interferograms(shape, 0.8), reference
 
 
 def error_against_reference(run: Runner) -> float:
-    """The largest difference in absorbance under either preset, and infinity if NaN or a flag is in other places."""
+    """The largest difference in absorbance under either preset, and infinity if NaN, a flag or a map is wrong."""
     worst = 0.0
     for preset in PRESETS:
-        plan, block, reference = _problem(preset, Sampling(311, 68, 1 / 7899), (3, 15))
+        plan, block, reference = problem(preset, _CHECKED_IMAGE)
         block[:, 1, 4] = 0.1  # a dead pixel
-        block[200, 0, 2], block[290, 2, 9] = 0, block[:, 2, 9].max() / 2  # lost data, and a spike
+        block[1200, 0, 2], block[1900, 2, 9] = 0, block[:, 2, 9].max() / 2  # lost data, and a spike
         ours, expected = (_run(backend, plan, block, reference) for backend in (run, numpy_backend.run))
         same = np.array_equal(np.isnan(ours.values), np.isnan(expected.values)) and (ours.flags == expected.flags).all()
+        same = same and np.allclose(ours[1:3], expected[1:3], rtol=1e-3, atol=1e-3, equal_nan=True)
         worst = max(worst, float(np.nanmax(np.abs(ours.values - expected.values))) if same else math.inf)
     return worst
 
 
+def best_seconds(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(4):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
 def pixels_per_second(run: Runner) -> float:
     """One thread, on a strip of 2056-point interferograms in host memory."""
-    plan, block, reference = _problem("agilent", Sampling(2056, 260, 1 / 7899), _TIMED_STRIP)
-    out, times = _run(run, plan, block, reference), []
-    for _ in range(3):
-        started = time.perf_counter()
-        run(plan, block, reference, out)
-        times.append(time.perf_counter() - started)
-    return out.zpd.size / min(times)
+    plan, block, reference = problem("agilent", TIMED_STRIP)
+    out = Spectra.empty(plan, TIMED_STRIP)
+    return out.zpd.size / best_seconds(lambda: run(plan, block, reference, out))

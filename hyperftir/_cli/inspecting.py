@@ -89,42 +89,36 @@ def compare(
     show_lines(lines)
 
 
-def doctor() -> None:
+def doctor(as_json: Annotated[bool, o.option("--json", help="Print JSON, with each GPU's timings.")] = False) -> None:
     """Show which backends work here, each checked against the reference."""
-    import platform
-    from importlib import metadata
+    from hyperftir._jobs.doctor import examination
 
-    from hyperftir._backends import selection, self_check
-    from hyperftir._version import __version__
-
-    lines = {"hyperftir": __version__, "Python": f"{platform.python_version()} on {platform.platform()}"}
-    packages = {(found.name or "").lower(): found.version for found in metadata.distributions()}
-    wanted = ("numpy", "scipy", "numba", "xarray", "dask", "distributed", "dask-jobqueue", "zarr")
-    lines["Packages"] = ", ".join(
-        f"{name} {packages[name]}" for name in sorted(packages) if name in wanted or name.startswith("cupy")
-    )
-    lines["Vector instructions"], lines["GPUs"] = "unknown", "none in use"
-    if selection.why_unavailable("cpu") is None:
-        from hyperftir._backends.cpu.simd import describe_vectors
-
-        lines["Vector instructions"] = describe_vectors()
-    if selection.why_unavailable("cuda") is None:
-        from hyperftir._backends.cuda.probe import describe_devices
-
-        lines["GPUs"] = "; ".join(describe_devices())
-    wrong = False
-    for name in ("cuda", "cpu", "numpy"):
-        if cause := selection.why_unavailable(name):
-            lines[f"Backend {name}"] = f"not available: {cause}"
+    found = examination()
+    gpus = [
+        f"{gpu['name']}, compute capability {gpu['compute_capability']}, {gpu['bytes'] / 1e9:.0f} GB"
+        + " (not in use)" * ("problem" in gpu)
+        for gpu in found["gpus"]
+    ]
+    lines = {
+        "hyperftir": found["hyperftir"],
+        "Python": f"{found['python']} on {found['platform']}",
+        "Packages": ", ".join(f"{name} {version}" for name, version in found["packages"].items()),
+        "Vector instructions": found["vector_instructions"] or "unknown",
+        "GPUs": "; ".join(gpus) or "none in use",
+    }
+    for name, backend in found["backends"].items():
+        if "problem" in backend:
+            lines[f"Backend {name}"] = f"not available: {backend['problem']}"
             continue
-        run = selection.runner(name)
-        error = self_check.error_against_reference(run)
-        wrong |= not error <= self_check.TOLERANCE
-        verdict = f"{'works' if error <= self_check.TOLERANCE else 'WRONG'}, {error:.1e} absorbance from the reference"
-        speed = f"{self_check.pixels_per_second(run):,.0f} pixels per second on one thread (2056 points)"
+        error = "far" if backend["error"] is None else f"{backend['error']:.1e} absorbance"
+        verdict = f"{'works' if backend['is_right'] else 'WRONG'}, {error} from the reference"
+        speed = f"{backend['pixels_per_second']:,} pixels per second on one thread (2056 points)"
         lines[f"Backend {name}"] = f"{'is the reference' if name == 'numpy' else verdict}; {speed}"
-    show_lines(lines)
-    if wrong:
+    if as_json:
+        show_json(found)
+    else:
+        show_lines(lines)
+    if not all(backend.get("is_right", True) for backend in found["backends"].values()):
         raise HyperftirError(
             "A backend gives wrong numbers on this machine. Use --backend numpy, and report this output."
         )

@@ -41,7 +41,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     exporting.report: ("report sample.zarr",),
     inspecting.compare: ("compare sample.dmt",),
     simulating.simulate: ("simulate scratch --tiles 3 2 --drift 2",),
-    inspecting.doctor: ("doctor",),
+    inspecting.doctor: ("doctor", "doctor --json"),
 }
 
 # Plain help, because Rich's takes longer to import than all the rest

@@ -106,7 +106,7 @@ def _one_gpu_each(gpus: int) -> Any:
 
     class OneGpuEach(WorkerPlugin):
         def setup(self, worker: Any) -> None:
-            from hyperftir._backends.cuda.devices import restrict_to
+            from hyperftir._backends.cuda.probe import restrict_to
 
             restrict_to(gpu_of(str(worker.name), gpus))
 

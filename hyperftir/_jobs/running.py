@@ -166,7 +166,9 @@ def _pipeline(job: Job, started: list[Started], executor: Executor) -> Pipeline:
     )
     strips = ShardLayout.for_tile((1, *source.grid.tile_shape)).strips
     maps = tuple(name for step in job.steps for name in step.maps)
-    on_gpu = bool(job.cleaning) and executor.call(cleans_on_a_gpu, job.backend)
+    on_gpu = any(step.is_on_gpu for step in job.steps) or bool(
+        job.cleaning and executor.call(cleans_on_a_gpu, job.backend)
+    )
     return Pipeline(source.labels.dtype, stages, strips, maps, flags=source.flags, on_gpu=on_gpu)
 
 

@@ -3,15 +3,16 @@
 import io
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, on_host, scratch
-from hyperftir._backends.selection import on_a_gpu
+from hyperftir._agilent.tiles import AgilentTile
+from hyperftir._arrays import Array, Buffers, on_host, scratch
+from hyperftir._backends.selection import on_the_gpu, pinned_buffers
 from hyperftir._errors import HyperftirError
 from hyperftir._jobs.records import Record, write_record
 from hyperftir._model.grid import Place, tile_name
@@ -48,31 +49,40 @@ class Pipeline:
     flags: Callable[[Place], Array] | None = None
     on_gpu: bool = False
 
+    def buffers(self) -> AbstractContextManager[Buffers]:
+        """A GPU copies straight from the buffer that a file is read into, and to the one that is written."""
+        return pinned_buffers() if self.on_gpu else nullcontext(scratch)
+
     def begin(self, place: Place, tile: Tile) -> TileState:
         return TileState(place, name_of(tile, place), {name: np.empty(tile.shape[1:], "<f4") for name in self.maps})
 
-    def run_strips(self, tile: Tile, state: TileState, buffer: Callable[[], Array]) -> Iterator[Strip]:
+    def run_strips(
+        self, tile: Tile, state: TileState, buffers: Buffers, buffer: Callable[[], Array]
+    ) -> Iterator[Strip]:
         """The last stage works straight into `buffer()`."""
-        strips, shape = self._read_strips(tile, state), (self.strips[0].stop, tile.shape[2])
+        strips, shape = self._read_strips(tile, state, buffers), (self.strips[0].stop, tile.shape[2])
         for number, (function, depth, dtype) in enumerate(self.stages[:-1]):
             strips = function(state, strips, partial(scratch, f"step {number}", (depth, *shape), dtype))
         return self.stages[-1].function(state, strips, buffer)
 
-    def _read_strips(self, tile: Tile, state: TileState) -> Iterator[Strip]:
-        block = tile.read(scratch("tile", tile.shape, self.dtype))
+    def _read_strips(self, tile: Tile, state: TileState, buffers: Buffers) -> Iterator[Strip]:
+        if self.on_gpu and isinstance(tile, AgilentTile):
+            tile = replace(tile, may_be_mapped=False)
+        block = tile.read(buffers("tile", tile.shape, self.dtype))
         state.findings["source"] = fingerprint_of(block[telling_planes(len(block))])
         for rows in self.strips:
             yield Strip(rows, block[:, rows])
 
     @contextmanager
-    def whole(self, tile: Tile, state: TileState) -> Iterator[Array]:
+    def whole(self, tile: Tile, state: TileState, buffers: Buffers) -> Iterator[Array]:
         """The tile after every step, on loan."""
-        values = scratch("whole tile", (self.stages[-1].depth, *tile.shape[1:]))
-        for _ in self.run_strips(tile, state, partial(next, (values[:, rows] for rows in self.strips))):
+        values = buffers("whole tile", (self.stages[-1].depth, *tile.shape[1:]), np.float32)
+        for _ in self.run_strips(tile, state, buffers, partial(next, (values[:, rows] for rows in self.strips))):
             pass
         if self.flags:
             state.maps["pixel_flags"] = self.flags(state.place)
-        with one_blas_thread(), on_a_gpu(values) if self.on_gpu else nullcontext(values) as values:
+        with one_blas_thread():
+            values = on_the_gpu(values) if self.on_gpu else values
             for function in self.cleaning:
                 values = function(state, values)
             yield values
@@ -108,8 +118,9 @@ class TileTask:
             # The temporary file is in this run's own folder, so a worker left from a discarded run cannot write.
             with (
                 replacing(shard_path(self.store, self.variable, place), self.work) as temporary,
-                streaming(temporary) as file,
-                closing(self._finished_strips(tile, state, file, turn or nullcontext())) as strips,
+                self.pipeline.buffers() as buffers,
+                streaming(temporary, buffers) as file,
+                closing(self._finished_strips(tile, state, buffers, file, turn or nullcontext())) as strips,
             ):
                 digest = write_shard(file, self.layout, strips)
                 record = Record(file.size, digest, findings=state.findings)
@@ -124,7 +135,9 @@ class TileTask:
         write_record(self.work, place, record, maps)
         return record
 
-    def _finished_strips(self, tile: Tile, state: TileState, file: Stream, turn: Turn) -> Generator[Array, None, None]:
+    def _finished_strips(
+        self, tile: Tile, state: TileState, buffers: Buffers, file: Stream, turn: Turn
+    ) -> Generator[Array, None, None]:
         """The buffers that are written have room for whole chunks."""
         padded: list[Array] = []
 
@@ -134,10 +147,10 @@ class TileTask:
 
         with turn:
             if not self.pipeline.cleaning:
-                for _ in self.pipeline.run_strips(tile, state, in_the_shard):
+                for _ in self.pipeline.run_strips(tile, state, buffers, in_the_shard):
                     yield padded.pop()
                 return
-            with self.pipeline.whole(tile, state) as values:
+            with self.pipeline.whole(tile, state, buffers) as values:
                 values = on_host(values)
             for rows in self.layout.strips:
                 in_the_shard()[...] = values[:, rows]
@@ -160,7 +173,11 @@ class SurveyTask:
     def __call__(self, place: Place, tile: Tile, turn: Turn | None = None) -> None:
         state = self.pipeline.begin(place, tile)
         # A damaged tile is reported when it is converted.
-        with suppress(DamagedTileError), self.pipeline.whole(tile, state) as values:
+        with (
+            suppress(DamagedTileError),
+            self.pipeline.buffers() as buffers,
+            self.pipeline.whole(tile, state, buffers) as values,
+        ):
             np.save(seen := io.BytesIO(), self.look(values, state.unflagged(values)))
             with replacing(self.path(place)) as temporary:
                 temporary.write_bytes(with_checksum(seen.getvalue()))

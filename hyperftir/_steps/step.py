@@ -71,6 +71,11 @@ class Step:
         """What it reads besides the source, and so must never be replaced."""
         return []
 
+    @property
+    def is_on_gpu(self) -> bool:
+        """Once it is settled."""
+        return False
+
     def fingerprints(self) -> dict[str, str]:
         """Of whatever else decides its result, and is not among the attributes."""
         return {}

@@ -37,6 +37,10 @@ class Transform(Step):
         background = self.conversion.background
         return [background.operand.path] if background and background.operand.path else []
 
+    @property
+    def is_on_gpu(self) -> bool:
+        return self.conversion.backend == "cuda"
+
     def fingerprints(self) -> dict[str, str]:
         part = self.conversion.background
         return {"background": part.operand.fingerprint()} if part else {}

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
 
-from hyperftir._arrays import Array, scratch
+from hyperftir._arrays import Array, Buffers, scratch
 from hyperftir._system import linux
 
 # Less than this is not worth a thread.
@@ -51,8 +51,8 @@ def may_write_behind(folder: Path, size: int) -> bool:
 class Stream:
     """A new file. A large write may go on after `write` has returned, so fill only what `buffer` gives."""
 
-    def __init__(self, file: FileIO, helper: ThreadPoolExecutor) -> None:
-        self.size = 0
+    def __init__(self, file: FileIO, helper: ThreadPoolExecutor, buffers: Buffers) -> None:
+        self.size, self._buffers = 0, buffers
         self._file, self._helper, self._direct = file, helper, True
         self._second = False
         self._pending: tuple[Future[None], int] | None = None
@@ -60,7 +60,7 @@ class Stream:
     def buffer(self, shape: tuple[int, ...], dtype: str) -> Array:
         """This thread's array for the next write. A second one is used while the first is on its way."""
         self._second = self._pending is not None and not self._second
-        return scratch("second piece" if self._second else "piece", shape, dtype)
+        return self._buffers("second piece" if self._second else "piece", shape, dtype)
 
     def reserve(self, size: int) -> None:
         linux.reserve(self._file, size)
@@ -118,8 +118,8 @@ class Stream:
 
 
 @contextmanager
-def streaming(path: Path) -> Iterator[Stream]:
+def streaming(path: Path, buffers: Buffers = scratch) -> Iterator[Stream]:
     with path.open("wb", buffering=0) as file, ThreadPoolExecutor(1) as helper:
-        stream = Stream(file, helper)
+        stream = Stream(file, helper, buffers)
         yield stream
         stream.wait()

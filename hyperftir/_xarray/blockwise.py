@@ -1,7 +1,7 @@
 """Running a recipe over the blocks of an array, with a background that broadcasts or repeats."""
 
+import math
 from collections.abc import Hashable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperftir._arrays import Array, as_image, is_on_device, on_host
+from hyperftir._arrays import Array, as_image, is_on_device, on_host, where_it_lives
 from hyperftir._backends.blocks import Reference, Spectra
 from hyperftir._backends.selection import transform
 from hyperftir._checks.blocks import BlockReview
@@ -28,11 +28,12 @@ Picks = tuple[Array | None, ...]
 
 
 def _reference_block(recipe: Recipe, backend: str, role: str, name: str, block: Array) -> Reference:
-    reference = make_reference(recipe, backend, role, name, as_image(on_host(block)))
-    return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
+    with where_it_lives(block):
+        reference = make_reference(recipe, backend, role, name, as_image(block))
+        return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
 
 
-def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Reference:
+def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...], backend: str) -> Reference:
     def fit(part: Array) -> Array:
         for axis, pick in enumerate(picks, 1):
             part = part if pick is None else part.take(pick, axis)
@@ -40,34 +41,41 @@ def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...]) -> Refer
 
     some = next(part for part in (reference.single_beam, reference.phase) if part is not None)
     # The very same object, where it can be, so that a GPU keeps its copy
-    fits = len(shape) == 2 and some.shape[1:] == shape and all(pick is None for pick in picks)
-    return reference if fits else reference.map(fit)
+    if len(shape) == 2 and some.shape[1:] == shape and all(pick is None for pick in picks):
+        return reference
+    if backend != "cuda":
+        return reference.map(fit)
+    # A GPU gets the background as it is, and for each pixel its place in that.
+    numbers = fit(np.arange(math.prod(some.shape[1:]), dtype=np.int32).reshape(1, *some.shape[1:]))[0]
+    fitted = replace(
+        reference, flags=None if reference.flags is None else fit(reference.flags), places=(numbers, numbers)
+    )
+    fitted.prepared = reference.prepared
+    return fitted
 
 
 def _spectra_block(
     recipe: Recipe, backend: str, review: BlockReview, picks: list[Picks], block: Array, *parts: Reference
 ) -> Spectra:
     shape = block.shape[1:]
-    fitted = [_fitted(part, pick, shape) for part, pick in zip(parts, picks, strict=True)]
+    fitted = [_fitted(part, pick, shape, backend) for part, pick in zip(parts, picks, strict=True)]
     reference = fitted[0] if fitted else Reference()
-    if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
-        reference = Reference(reference.single_beam, None, fitted[1].phase, reference.flags)
-    image = as_image(as_float32(block, recipe))
-    spectra = transform(backend, plan_for(recipe), image, reference)
-    device: Any = image.device if is_on_device(image) else nullcontext()
-    with device:
+    with where_it_lives(block):
+        image = as_image(as_float32(block, recipe))
+        if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
+            reference = Reference(reference.single_beam, None, fitted[1].phase, reference.flags)
+            if any(part.places for part in fitted):
+                beam, phase = (part.places_of(image.shape[1:], slice(None), slice(None))[0] for part in fitted)
+                reference.places = beam, phase
+        spectra = transform(backend, plan_for(recipe), image, reference)
         own = on_host(spectra.flags)
         flags = with_background(own, reference.flags).reshape(shape)
         if flags.size:
             review(plan_for(recipe), None if is_on_device(image) else image, own, flags)
         if is_on_device(image):
             flags = import_module("cupy").asarray(flags)
-    return Spectra(
-        spectra.values.reshape(recipe.bands, *shape),
-        spectra.zpd.reshape(shape),
-        spectra.centreburst.reshape(shape),
-        flags,
-    )
+        zpd, centreburst = (each.reshape(shape) for each in (spectra.zpd, spectra.centreburst))
+        return Spectra(spectra.values.reshape(recipe.bands, *shape), zpd, centreburst, flags)
 
 
 def _name_if_whole(part: Part, sample: xr.DataArray) -> str:

@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperftir._arrays import Array, is_on_device, on_host
+from hyperftir._arrays import Array, is_on_device, on_host, where_it_lives
 from hyperftir._cleaning.surveys import Look
 from hyperftir._cube.axes import DIMS
 from hyperftir._cube.chunking import EvenlyChunked, evenly_chunked
@@ -134,7 +133,7 @@ class Tiled:
 
 
 def _on_a_copy(work: TileWork, dtype: np.dtype[Any], values: Any, wanted: Array) -> Array:
-    with one_blas_thread(), values.device if is_on_device(values) else nullcontext():
+    with one_blas_thread(), where_it_lives(values):
         own = values.astype(dtype, order="C")
         if np.isinf(own).any():
             own = np.where(np.isinf(own), np.nan, own)

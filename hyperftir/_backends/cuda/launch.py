@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hyperftir._backends.blocks import Reference
+from hyperftir._backends.blocks import Reference, Spectra
 from hyperftir._backends.cuda.devices import Device
+from hyperftir._backends.cuda.lane import Lane, Sizes
 from hyperftir._backends.cuda.sources import BLOCK
 from hyperftir._model import flags as limits
 from hyperftir._recipe.plan import (
@@ -33,9 +34,20 @@ _THRESHOLDS = np.array(
 )
 
 
-def bytes_per_pixel(plan: Plan) -> int:
-    """The input, the batch, its transform, as much again for cuFFT's work area, and the result."""
-    return 4 * (plan.points + 6 * plan.fft_length + plan.bands * (1 + (plan.phase == "none")))
+def _transforms(plan: Plan) -> int:
+    return 2 if plan.phase in ("mertz", "mertz-signed") and not plan.phase_fft_length else 1
+
+
+def needs(plan: Plan, pixels: int) -> Sizes:
+    """What a lane must hold for batches of up to so many pixels."""
+    count, length, short = _transforms(plan) * pixels, plan.fft_length, plan.phase_fft_length
+    crossing = {"input": plan.points, "places": 3, "values": plan.bands * (1 + (plan.phase == "none"))}
+    each = {("device", "maps"): 4, ("device", "coarse"): short + 2}
+    each |= {("pinned", name): 1 for name in Spectra._fields[1:]}
+    each |= {(kind, name): size for name, size in crossing.items() for kind in ("pinned", "device")}
+    sizes: dict[tuple[str, Any], int] = {key: 4 * pixels * size for key, size in each.items()}
+    sizes |= {("device", "windowed"): 4 * count * length, ("device", "spectra"): 4 * count * (length + 2)}
+    return sizes | {("plan", shape): 1 for shape in ((length, count), (short, pixels)) if shape[0]}
 
 
 def _ints(*values: int) -> tuple[np.int32, ...]:
@@ -47,24 +59,23 @@ def _tiles(*counts: int) -> tuple[int, ...]:
     return tuple(-(-count // BLOCK[0]) for count in counts)
 
 
-def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference, first_pixel: int) -> tuple[Any, Any]:
-    """From contiguous (points, pixels) to values (bands, pixels), and maps: ZPD, amplitude, mean and flags.
+def transform_batch(
+    device: Device, lane: Lane, plan: Plan, capacity: int, batch: Any, places: Any, resident: Reference
+) -> tuple[Any, Any]:
+    """From (points, pixels) to values (bands, pixels), and maps: ZPD, amplitude, mean and flags.
 
-    The batch's pixels are those of the resident background from `first_pixel` on.
+    `places` are each pixel's column in the batch, in the background, and in the stored phase.
     """
-    import cupy
+    pixels, length, transforms, windows = batch.shape[1], plan.fft_length, _transforms(plan), device.windows(plan)
 
-    pixels, length = batch.shape[1], plan.fft_length
-    transforms = 2 if plan.phase in ("mertz", "mertz-signed") and not plan.phase_fft_length else 1
-    windows = device.windows(plan)
+    def background(part: Any) -> tuple[Any, np.int64]:
+        """With its pitch. A kernel that does not read it still needs some address."""
+        return (windows, np.int64(0)) if part is None else (part, np.int64(part.size // part.shape[0]))
 
-    def background(part: Any) -> tuple[Any, tuple[np.int64, np.int64]]:
-        """A kernel that does not read the background still needs some address."""
-        pitch = 0 if part is None else part.size // part.shape[0]
-        return windows if part is None else part, (np.int64(pitch), np.int64(first_pixel))
-
-    maps = cupy.empty((4, pixels), np.float32)
-    burst, place = background(resident.burst)
+    maps = lane.device("maps", (4, pixels))
+    (burst, pitch), (beam, beam_pitch), (phase, phase_pitch) = map(
+        background, (resident.burst, resident.single_beam, resident.phase)
+    )
     counts = _ints(
         plan.points,
         pixels,
@@ -75,27 +86,29 @@ def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference,
         CENTROID_ROUNDS,
     )
     flags = np.float32(BURST_CONTRAST), np.int32(resident.burst is not None)
-    device.kernels["locate"](_tiles(pixels), BLOCK, (batch, burst, maps, *counts, *flags, *place))
+    device.kernels["locate"](_tiles(pixels), BLOCK, (batch, places, burst, maps, *counts, *flags, pitch))
 
     geometry = plan.centre, plan.quiet_centre, plan.burst_half_width > 0, max(plan.reach, limits.LEAST_REACH)
     counts = _ints(plan.points, pixels, *geometry, plan.never_zero, limits.NEAR, limits.CORE, limits.SPIKE_WINDOW)
-    device.kernels["screen"](_tiles(pixels), BLOCK, (batch, maps, *counts, *_THRESHOLDS))
+    device.kernels["screen"](_tiles(pixels), BLOCK, (batch, places, maps, *counts, *_THRESHOLDS))
 
-    def transformed(count: int, size: int, start: int = 0, first_window: int = 0) -> Any:
-        # An array of its own, because CuPy copies a view before it transforms it
-        windowed = cupy.empty((count, pixels, size), np.float32)
+    def transformed(name: str, count: int, size: int, start: int = 0, first_window: int = 0) -> Any:
+        windowed = lane.device("windowed", (count, pixels, size))
         counts = _ints(
             plan.points, pixels, size, count, plan.reach, plan.follows_zpd, plan.quiet_centre, start, first_window
         )
-        device.kernels["prepare"](_tiles(size, pixels), BLOCK, (batch, maps, windows, windowed, *counts))
-        return cupy.fft.rfft(windowed)
+        device.kernels["prepare"](_tiles(size, pixels), BLOCK, (batch, places, maps, windows, windowed, *counts))
+        # A short batch is transformed with whatever follows it, which spares a plan of its own.
+        return lane.rfft(size, count * capacity, "windowed", name)
 
-    spectra = transformed(transforms, length)
-    coarse = transformed(1, plan.phase_fft_length, plan.short_span.start, 1) if plan.phase_fft_length else spectra
+    spectra = transformed("spectra", transforms, length)
+    coarse = (
+        transformed("coarse", 1, plan.phase_fft_length, plan.short_span.start, 1) if plan.phase_fft_length else spectra
+    )
 
     is_complex = plan.phase == "none"
-    values = cupy.empty((plan.bands, pixels), np.complex64 if is_complex else np.float32)
-    inputs = spectra, coarse, maps, *(background(part)[0] for part in (resident.single_beam, resident.phase)), burst
+    values = lane.device("values", (plan.bands, pixels), np.complex64 if is_complex else np.float32)
+    inputs = spectra, coarse, maps, places, beam, phase, burst
     outputs = (maps, values) if is_complex else (values, spectra)  # the other is not touched
     phasor = _PHASORS.index("coarse" if plan.phase_fft_length else plan.phase if plan.phase in _PHASORS else "mertz")
     quantity = _QUANTITIES.index("complex" if is_complex else plan.quantity)
@@ -103,6 +116,6 @@ def transform_batch(device: Device, plan: Plan, batch: Any, resident: Reference,
     counts = _ints(pixels, length, plan.first_bin, plan.bands, transforms, phasor, quantity, plan.centre)
     counts += _ints(plan.phase_fft_length, plan.centre - plan.short_span.start, plan.follows_zpd, plan.reach, zpd_row)
     numbers = np.array([plan.origin - plan.centre, LEAST_POWER, OPAQUE_TRANSMITTANCE, OPAQUE_ABSORBANCE], np.float32)
-    place = background(resident.phase if resident.single_beam is None else resident.single_beam)[1]
-    device.kernels["finish"](_tiles(plan.bands, pixels), BLOCK, (*inputs, *outputs, *counts, *numbers, *place))
+    pitches = max(pitch, beam_pitch), phase_pitch
+    device.kernels["finish"](_tiles(plan.bands, pixels), BLOCK, (*inputs, *outputs, *counts, *numbers, *pitches))
     return values, maps

@@ -1,0 +1,49 @@
+"""Real CuPy, with NVRTC, its pools and its own checks, over a CUDA runtime that lives in host memory.
+
+`.ci/cupy` sets HYPERFTIR_HOST_CUDA to a folder, and the libraries are built there. It hooks CuPy's internals, so that
+script pins the version.
+"""
+
+import gc
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from hyperftir._backends import selection
+from hyperftir._backends.cuda import probe
+
+IS_WANTED = bool(os.environ.get("HYPERFTIR_HOST_CUDA"))
+if IS_WANTED:
+    from cuda_host.hooks import install
+
+    MACHINE = install(Path(os.environ["HYPERFTIR_HOST_CUDA"]))
+
+
+def _forget(*, pipelines):
+    import cupy
+
+    selection.why_unavailable.cache_clear()
+    selection._best.cache_clear()
+    if pipelines:
+        probe._checked.clear()
+        gc.collect()
+        cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
+
+
+@contextmanager
+def switched_on(*, afresh):
+    """Otherwise the machine has no GPU, so that other tests keep to the CPU."""
+    MACHINE.reset(devices=1)
+    _forget(pipelines=afresh)
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(probe, "_assigned", None)
+            yield MACHINE
+        assert not MACHINE.faults, MACHINE.faults
+    finally:
+        MACHINE.reset(devices=MACHINE.devices)
+        _forget(pipelines=afresh)
+        MACHINE.reset(devices=0)
