@@ -38,12 +38,15 @@ def amounts(y: Array, x: Array, field: tuple[float, float], seed: int, particles
     `particles` are rows of top, left, bottom and right.
     """
     rng = np.random.default_rng([seed, 0])
-    down, across = np.meshgrid(y, x, indexing="ij")
+    down, across = y[:, None], x
 
     def texture(wavelength: float) -> Array:
         angle, offset, stretch = rng.uniform(0, 2 * np.pi, (3, 10, 1, 1))
-        along = (down * np.cos(angle) + across * np.sin(angle)) * (0.6 + stretch / 8)
-        return np.asarray(np.cos(2 * np.pi * along / wavelength + offset).sum(axis=0) / 5**0.5)
+        cycles = 2 * np.pi * (0.6 + stretch / 8) / wavelength
+        # A plane wave is a column times a row, which spares a cosine at every position.
+        column, row = cycles * np.cos(angle) * down + offset, cycles * np.sin(angle) * across
+        waves = (np.cos(a) * np.cos(b) - np.sin(a) * np.sin(b) for a, b in zip(column, row, strict=True))
+        return np.asarray(sum(waves) / 5**0.5)
 
     radius = np.hypot(2 * down / field[0] - 1, 2 * across / field[1] - 1)
     section = _step((0.9 + 0.06 * texture(max(field) / 2) - radius) * 40) * _step((1.5 - texture(700)) * 8)
