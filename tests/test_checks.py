@@ -287,6 +287,7 @@ def test_the_real_files_raise_no_flag(real, tmp_path, backend, name, preset, cap
     assert not cube(store, "pixel_flags").any() and not caplog.get_records("call")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", range(4))
 def test_healthy_simulations_raise_no_false_alarm(tmp_path, caplog, group):
     """Two hundred in all. Any warning is an error in these tests."""

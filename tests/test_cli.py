@@ -118,6 +118,7 @@ def test_a_terminal_gets_a_progress_bar(mosaic, tmp_path):
     assert "━" in shown and "6/6" in shown
 
 
+@pytest.mark.slow
 @posix_only
 def test_the_kernel_compiles_once_even_when_the_install_cannot_be_written(mosaic, tmp_path):
     package = shutil.copytree(

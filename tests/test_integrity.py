@@ -46,6 +46,7 @@ def store(mosaic, tmp_path):
     return hyperftir.convert(mosaic, tmp_path / "cube.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["convert", "ingest"])
 def test_verify_catches_any_damage_to_any_one_file_and_nothing_crashes(mosaic, tmp_path, command):
     store, rng = getattr(hyperftir, command)(mosaic, tmp_path / "store.zarr"), np.random.default_rng(13)
@@ -257,6 +258,7 @@ class PowerCuts:
 sys.addaudithook(PowerCuts.hook)
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("work", ["new", "overwrite", "mend"])
 def test_a_power_cut_at_any_moment_ends_bit_identical(tmp_path, monkeypatch, work):

@@ -14,6 +14,7 @@ from hyperftir._backends.cuda import sources
 ARCHITECTURES = {12: (50, 52, 60, 61, 70, 75, 80, 86, 89, 90, 100, 120), 13: (75, 80, 86, 89, 90, 100, 120)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("major", ARCHITECTURES)
 def test_every_kernel_compiles_with_nvrtc(major):
     folder = os.environ.get("HYPERFTIR_NVRTC")

@@ -97,6 +97,7 @@ def outcome(work):
     return result, {str(warning.message) for warning in caught if warning.category is HyperftirWarning}
 
 
+@pytest.mark.slow
 def test_convert_and_to_spectra_agree(ways, tmp_path):
     (header, backgrounds), rng, seen = ways, np.random.default_rng(11), Counter()
     sample = cache(lambda: open_interferograms(header))

@@ -214,6 +214,7 @@ def test_an_unreadable_visible_image_stops_nothing(mosaic, clean_store, tmp_path
         np.testing.assert_array_equal(cube(hyperftir.convert(mosaic, tmp_path / "out.zarr")), cube(clean_store))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
 @settings(max_examples=500, deadline=5000)
 @given(

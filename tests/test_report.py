@@ -257,6 +257,7 @@ def test_binning_from_blocks_is_the_mean_of_what_has_data(factor):
     )
 
 
+@pytest.mark.slow
 def test_pure_noise_at_the_largest_preview_still_fits_in_a_mail(tmp_path):
     header = Mosaic(tiles=(3, 3), tile_size=128, points=200, noise=0.05, wavenumber_range=(0, 3950)).write(tmp_path)
     assert hyperftir.report(hyperftir.convert(header, tmp_path / "noise.zarr")).stat().st_size < 10e6
