@@ -14,7 +14,7 @@ import hyperftir
 from helpers import SMALL, burst, cli, cube, traces, wait_for
 from hyperftir._agilent import tiles
 from hyperftir._arrays import current_gpu
-from hyperftir._backends import selection
+from hyperftir._backends import selection, self_check
 from hyperftir._backends.blocks import Reference
 from hyperftir._backends.cuda import batches, launch, probe
 from hyperftir._backends.cuda import lane as lanes
@@ -187,6 +187,18 @@ def test_each_byte_crosses_once_from_where_it_is_read_to_where_it_is_written(tru
     # Besides: three numbers for each pixel, the windows, and the background's interferograms, beam and centreburst
     assert trusted.crossed("down") == 7 * 64 * 4 * (bands + 3)
     assert 0 < trusted.crossed("up") - 7 * 64 * 4 * (311 + 3) - 64 * 4 * (bands + 82) < 6000
+
+
+@pytest.mark.slow
+def test_the_manuals_counts_for_a_full_tile(gpu, tmp_path):
+    header = Mosaic(tiles=(1, 1), tile_size=128, points=2056, drift=0.0).write(tmp_path / "full")
+    store = hyperftir.convert(header, tmp_path / "cuda.zarr", backend="cuda")
+    expected = cube(hyperftir.convert(header, tmp_path / "numpy.zarr", backend="numpy"))
+    np.testing.assert_allclose(cube(store), expected, rtol=0, atol=self_check.TOLERANCE)
+    device, pinned = held(gpu)
+    counts = gpu.peak, device, gpu.crossed("up"), gpu.crossed("down")
+    assert [round(count / 1e6) for count in counts] == [513, 404, 383, 209]
+    assert pinned < 652e6  # less where the disk takes no direct writes
 
 
 @pytest.mark.parametrize("workers", [1, 4])

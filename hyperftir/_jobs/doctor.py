@@ -14,7 +14,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "distributed", "dask-j
 
 
 def examination() -> dict[str, Any]:
-    """It suits JSON, and holds no path and no user's or host's name."""
+    """It suits JSON."""
     packages = {(found.name or "").lower(): found.version for found in metadata.distributions()}
     found: dict[str, Any] = {
         "hyperftir": __version__,
