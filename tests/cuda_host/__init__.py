@@ -6,9 +6,11 @@ script pins the version.
 
 import gc
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import pytest
 
 from hyperftir._backends import selection
@@ -39,7 +41,8 @@ def switched_on(*, afresh):
     MACHINE.reset(devices=1)
     _forget(pipelines=afresh)
     try:
-        with pytest.MonkeyPatch.context() as patch:
+        # Dask's own threads would remember an earlier test's number of GPUs.
+        with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(2) as pool, dask.config.set(pool=pool):
             patch.setattr(probe, "_assigned", None)
             yield MACHINE
         assert not MACHINE.faults, MACHINE.faults

@@ -224,12 +224,6 @@ def install(folder):
     import cupy
     from cupy.cuda import compiler
 
-    machine.reset(devices=4)
-    # These count the GPUs only once.
-    cupy.get_default_memory_pool().free_all_blocks()
-    cupy.cuda.Stream.null.use()
-    machine.reset(devices=0)
-
     def noting_the_source(source, *arguments, original=compiler._compile_module_with_cache, **options):
         compiling.source = source
         return original(source, *arguments, **options)
@@ -239,4 +233,9 @@ def install(folder):
             return _checking_arguments(super().get_function(name), kernels[name])
 
     compiler._compile_module_with_cache, cupy.RawModule = noting_the_source, RawModule
+    # The pool, and a thread's streams and its first launch, count the GPUs only once.
+    machine.reset(devices=4)
+    cupy.empty(1, "f4").astype("f8").get()
+    cupy.get_default_memory_pool().free_all_blocks()
+    machine.reset(devices=0)
     return machine

@@ -1,5 +1,6 @@
 """The GPUs of this process that really work. Importing CuPy proves nothing: it succeeds without a driver."""
 
+import itertools
 import threading
 from collections import Counter
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from hyperftir._recipe.plan import Plan
 _CHECKED_BATCH = 32
 _lock, _thread = threading.RLock(), threading.local()
 _checked: dict[int, Device | Exception] = {}
-_running, _started = Counter[int](), Counter[int]()
+_running, _last_turn, _turns = Counter[int](), Counter[int](), itertools.count(1)
 _assigned: int | None = None
 
 
@@ -94,9 +95,9 @@ def borrowed(number: int | None = None) -> Iterator[tuple[Device, Lane]]:
     earlier: Device | None = getattr(_thread, "device", None)
     with _lock:
         devices = [checked(number)] if number is not None else [earlier] if earlier else check_devices()
-        _thread.device = device = min(devices, key=lambda each: (_running[each.number], _started[each.number]))
+        _thread.device = device = min(devices, key=lambda each: (_running[each.number], _last_turn[each.number]))
         _running[device.number] += 1
-        _started[device.number] += device is not earlier
+        _last_turn[device.number] = next(_turns)
     try:
         with device.lane() as lane:
             yield device, lane
