@@ -81,6 +81,7 @@ def test_everything_reads_a_compact_store(compact, tmp_path):
     assert "Components" in cli("info", compact).stdout and not hyperftir.verify(compact).unchecked
 
 
+@pytest.mark.slow
 def test_a_compact_store_is_30_times_smaller(tmp_path):
     header = Mosaic(tiles=(1, 1), tile_size=64, particles=1).write(tmp_path / "raw")
     (header.parent / "IrCutout.bmp").unlink()

@@ -145,6 +145,7 @@ def through_slurm(mosaic, output, *more):
     )
 
 
+@pytest.mark.slow
 @posix_only
 def test_jobs_run_even_if_the_batch_system_does_not_say_how_they_are(slurm, mosaic, undisturbed, tmp_path):
     result = through_slurm(

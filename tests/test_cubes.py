@@ -71,6 +71,7 @@ def read_back(path):
     return xr.load_dataset(path, engine="netcdf4").absorbance.values, None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("saved", [False, True])
 def test_any_cube_is_exported_and_reported(clean_store, tmp_path, monkeypatch, change, saved):

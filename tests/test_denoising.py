@@ -34,6 +34,7 @@ def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
 
 
+@pytest.mark.slow
 def test_noise_from_the_interferograms_falls_ten_times(tmp_path):
     scene = {"tiles": (2, 2), "tile_size": 32, "wavenumber_range": (900, 3800), "particles": 1}
     truth, noisy = (Mosaic(**scene, noise=noise).write(tmp_path / str(noise)) for noise in (0, 2e-4))
@@ -49,6 +50,7 @@ def test_noise_from_the_interferograms_falls_ten_times(tmp_path):
     assert after.attrs["steps"] == "denoise" and 0.9 < after.residual.median() < 1.1
 
 
+@pytest.mark.slow
 def test_four_pixels_among_a_million_keep_their_band():
     nu, band = NU[::8], np.exp(-(((NU[::8] - 1850) / 25) ** 2))
     cube = np.tile(mixture(side=128, nu=nu), (1, 8, 8))

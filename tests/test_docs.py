@@ -47,6 +47,7 @@ def examples(page):
     return re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, real, tmp_path, monkeypatch):
     matplotlib.use("agg")

@@ -182,6 +182,7 @@ def test_a_large_cube_has_sharp_pictures_of_some_bands_and_all_bands_coarser(vis
     np.testing.assert_allclose(canvas(page), cube.sel(wavenumber=far).coarsen(y=2, x=2).mean(), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["one band", "one pixel", "one value", "no data", "constant", "clean"])
 def test_odd_cubes_give_no_console_error_and_no_empty_panel(visit, clean_store, case, tmp_path):
     whole = hyperftir.open_spectra(clean_store).load()

@@ -59,6 +59,7 @@ def resumed(result):
     return int(match[1]) if match else 0
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize(
     ("where", "nth", "done"),
