@@ -24,7 +24,7 @@ from harness import Bench
 ROOT = Path(__file__).parents[1]
 # It uses only the public interface, which every commit has. The benchmark's tiles are copies, which gets a warning.
 _WORKER = """
-import json, logging, resource, shutil, sys, time, warnings
+import json, logging, os, resource, shutil, sys, time, warnings
 import hyperftir
 logging.getLogger("hyperftir").setLevel(logging.ERROR)
 warnings.simplefilter("ignore")
@@ -33,6 +33,7 @@ for line in sys.stdin:
     header, output, options = json.loads(line)
     if output:
         shutil.rmtree(output, ignore_errors=True)
+        os.sync()
     elif tile is None:
         tile = hyperftir.open_interferograms(header).isel(y=slice(128), x=slice(128)).compute()
     before, started = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter()
@@ -40,9 +41,14 @@ for line in sys.stdin:
         hyperftir.convert(header, output, **options)
     for _ in range(0 if output else 4):
         hyperftir.to_spectra(tile, quantity="single-beam", **options)
-    after = resource.getrusage(resource.RUSAGE_SELF)
-    print(json.dumps([after.ru_utime - before.ru_utime, time.perf_counter() - started]), flush=True)
+    times = [resource.getrusage(resource.RUSAGE_SELF).ru_utime - before.ru_utime, time.perf_counter() - started]
+    if output:
+        os.sync()
+        times.append(time.perf_counter() - started)
+    print(json.dumps(times), flush=True)
 """
+# A commit that does not sync its store returns before the disk has it.
+_TIMES = ("User time", "Wall time", "Wall time until synced")
 
 
 def checked_out(commit: str, folder: Path) -> Path:
@@ -53,7 +59,7 @@ def checked_out(commit: str, folder: Path) -> Path:
 
 
 def run(worker: subprocess.Popen, header: Path, output: Path | str, **options: object) -> np.ndarray:
-    """User time and wall time, in seconds. Without an output, only the kernel is run, on one tile in memory."""
+    """The `_TIMES`, in seconds. Without an output, only the kernel is run, on one tile in memory."""
     print(json.dumps([str(header), str(output), options]), file=worker.stdin, flush=True)
     return np.array(json.loads(worker.stdout.readline()))
 
@@ -98,7 +104,7 @@ def main() -> None:
         for name, share in (("Largest", 100), ("Median", 50)):
             bench.show(f"{name} difference in absorbance", float(np.percentile(np.abs(now - then), share)), "")
         for what, found in ratios.items():
-            for kind, values in zip(("User time", "Wall time"), np.transpose(found), strict=True):
+            for kind, values in zip(_TIMES, np.transpose(found), strict=False):
                 bench.show(f"{kind}, {what}", statistics.median(values), "x")
 
 
