@@ -167,3 +167,12 @@ def test_a_virus_scanners_brief_hold_stops_nothing(mosaic, tmp_path, refuse):
         assert contents(hyperftir.convert(mosaic, tmp_path / "out.zarr", overwrite=True)) == expected
         hyperftir.export(tmp_path / "out.zarr", tmp_path / "x.hdr", overwrite=True)
     assert sorted(path.name for path in tmp_path.glob("[ox]*")) == ["out.zarr", "x.hdr", "x.img"]
+
+
+@windows_only
+def test_syncing_keeps_a_files_last_byte_whatever_it_is(tmp_path):
+    contents_of = {tmp_path / str(last): bytes([13, 10, last]) for last in range(256)}
+    for path, content in contents_of.items():
+        path.write_bytes(content)
+    atomic.sync_tree(tmp_path)
+    assert {path: path.read_bytes() for path in contents_of} == contents_of

@@ -60,7 +60,8 @@ def _flush(path: Path) -> None:
     is_folder = path.is_dir()
     if is_folder and os.name == "nt":  # NTFS journals names, and a folder cannot be opened
         return
-    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    # Windows syncs only what is open for writing. In text mode, opening it so would cut off a last byte of Ctrl-Z.
+    descriptor = os.open(path, (os.O_RDWR if os.name == "nt" else os.O_RDONLY) | getattr(os, "O_BINARY", 0))
     try:
         os.fsync(descriptor)
     except OSError as error:
