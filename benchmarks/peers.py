@@ -1,7 +1,8 @@
 """Gas removal and denoising beside OCTAVVS's and Orange Spectroscopy's, on the same simulated scenes.
 
-Needs `pip install orange-spectroscopy pymatreader` and `pip install --no-deps octavvs`. Prints Markdown tables.
-All run on spectra in memory, and on one core. The truth is the same scene converted without gas or without noise.
+Needs `pip install orange-spectroscopy PyQt6 PyQt6-WebEngine pymatreader` and `pip install --no-deps octavvs`.
+Prints Markdown tables. All run on spectra in memory, and on one core. The truth is the same scene converted without
+gas or without noise.
 """
 
 import logging
