@@ -40,7 +40,7 @@ for line in sys.stdin:
     if output:
         hyperftir.convert(header, output, **options)
     for _ in range(0 if output else 4):
-        hyperftir.to_spectra(tile, quantity="single-beam", **options)
+        hyperftir.to_spectra(tile, quantity="single-beam", preset=options["preset"])
     times = [resource.getrusage(resource.RUSAGE_SELF).ru_utime - before.ru_utime, time.perf_counter() - started]
     if output:
         os.sync()
@@ -78,12 +78,13 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=4, help="a process keeps its own luck, so several pairs are used")
     parser.add_argument("--rounds", type=int, default=3, help="for each pair")
     parser.add_argument("--preset", default="agilent")
+    parser.add_argument("--clean", action="store_true", help="remove gases and denoise too")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
         bench, ratios = Bench(Path(name), 1), defaultdict(list)
         homes = checked_out(arguments.commit, bench.folder / "earlier"), ROOT
         few, many, outputs = bench.mosaic(2, 1), bench.mosaic(4, 4), [bench.folder / f"{n}.zarr" for n in range(2)]
-        timed = partial(run, preset=arguments.preset)
+        timed = partial(run, preset=arguments.preset, remove_gases=arguments.clean, denoise=arguments.clean)
         for number in range(arguments.pairs):
             with pair(homes) as workers:
                 for worker, output in zip(workers, outputs, strict=True):

@@ -14,11 +14,11 @@ from harness import RANGE, Bench, best_time, python
 
 from hyperftir._backends.blocks import Spectra
 from hyperftir._backends.selection import runner
-from hyperftir._jobs.planning import conversion_job
-from hyperftir._planner.reference import make_reference
-from hyperftir._recipe.options import Options
+from hyperftir._formats.opening import interferogram_source
+from hyperftir._jobs.job import plan_job
+from hyperftir._jobs.request import request_from
 from hyperftir._recipe.plan import plan_for
-from hyperftir._sources.opening import interferogram_source
+from hyperftir._transform.reference import make_reference
 
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2"}
 
@@ -27,13 +27,13 @@ class Tile:
     """A tile in memory with its plan and its background, cut into strips as `convert` cuts it."""
 
     def __init__(self, header: Path, **options: Any) -> None:
-        job = conversion_job(interferogram_source(header), Options(wavenumber_range=RANGE, **options))
-        conversion = job.steps[0].conversion
+        job = plan_job(interferogram_source(header), request_from({"wavenumber_range": RANGE, **options}))
+        conversion = job.stage.conversion
         self.recipe, self.plan = conversion.recipe, plan_for(conversion.recipe)
-        self.block, background = job.source.tiles[0, 0].read(), next(conversion.background.operand.blocks())
+        self.block, background = job.source.tiles[0, 0].read(), next(conversion.background.signal.blocks())
         self.reference = make_reference(self.recipe, "cpu", "interferogram", "", background)
-        self.strips = [(rows, self.reference.strip(rows)) for rows in job.layout.strips]
-        self.out = Spectra.empty(self.plan, job.layout.strip[1:])
+        self.strips = [(rows, self.reference.strip(rows)) for rows in job.planned.layout.strips]
+        self.out = Spectra.empty(self.plan, job.planned.layout.strip[1:])
 
     def on(self, backend: str) -> Callable[[], None]:
         def work() -> None:

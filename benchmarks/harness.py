@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hyperftir._agilent import writer
-from hyperftir._agilent.header import read_header
+from hyperftir._formats.agilent import writer
+from hyperftir._formats.agilent.header import read_header
 from hyperftir.simulate import Mosaic
 
 RANGE = (900.0, 3950.0)

@@ -18,9 +18,9 @@ import psutil
 from harness import Bench, Process, best_time, hyperftir
 
 from hyperftir import convert
-from hyperftir._agilent.tiles import AgilentTile
 from hyperftir._arrays import aligned
 from hyperftir._backends.cpu import backend as cpu
+from hyperftir._formats.agilent.tiles import AgilentTile
 from hyperftir._store import shard
 from hyperftir._system.streaming import Stream
 

@@ -16,6 +16,8 @@ Buffers: TypeAlias = Callable[[str, tuple[int, ...], DTypeLike], Array]
 
 CACHE_LINE = 64
 PAGE = 4096
+# Its multiples, less their whole parts, fall in step with no grid.
+GOLDEN_RATIO = 0.6180339887
 _buffers = threading.local()
 
 
@@ -97,3 +99,26 @@ def even_step(values: Array) -> float | None:
 def as_image(block: Array) -> Array:
     """(n, ...) as (n, rows, columns)."""
     return block.reshape(len(block), math.prod(block.shape[1:-1]), math.prod(block.shape[1:][-1:]))
+
+
+def edges_of_runs(numbers: Array) -> list[int]:
+    """The indices at which the numbers change, with 0 and their count at the ends."""
+    return [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+
+
+def spread_out(count: int, among: int) -> Array:
+    """Ascending numbers below `among`, evenly spread but in step with no grid."""
+    if count >= among:
+        return np.arange(among)
+    return np.unique(((np.arange(count) + np.arange(count) * GOLDEN_RATIO % 1) * among / count).astype(np.intp))
+
+
+def padded(block: Array, shape: tuple[int, ...]) -> Array:
+    """A block of (planes, rows, columns), filled up with NaN on the right and below to this shape of a plane."""
+    room = [(0, full - size) for full, size in zip(shape, block.shape[1:], strict=True)]
+    return np.pad(block, [(0, 0), *room], constant_values=np.nan) if np.any(room) else block
+
+
+def moved(span: slice, origin: int) -> slice:
+    """A slice, counted from another origin."""
+    return slice(span.start - origin, span.stop - origin)

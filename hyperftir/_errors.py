@@ -1,18 +1,22 @@
-"""What hyperftir tells its user: errors, warnings and notes."""
+"""What hyperftir tells its user: errors, warnings and notes, and the checks of the values that options get."""
 
 import logging
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from numbers import Integral, Real
 
 from hyperftir._wording import worded
 
+log = logging.getLogger("hyperftir")
+
 
 def _reworded(record: logging.LogRecord) -> bool:
-    record.msg, record.args = worded(record.getMessage()), ()
+    record.msg = worded(record.getMessage())
+    record.args = ()
     return True
 
 
-log = logging.getLogger("hyperftir")
 log.addFilter(_reworded)
 
 
@@ -53,3 +57,27 @@ def byte_size(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def check_positive(option: str, value: object) -> None:
+    if value is not None and not (
+        isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+    ):
+        raise UsageError(f"{option} takes a number above zero, not {value!r}.")
+
+
+def check_count(option: str, value: object) -> None:
+    if value is not None and not (isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1):
+        raise UsageError(f"{option} takes a whole number from 1 up, not {value!r}.")
+
+
+def check_switch(keyword: str, value: object, instead: str = "") -> None:
+    """Refuse anything but yes or no, as its value would be lost. The keyword `instead` may have been meant."""
+    if value is not None and not (isinstance(value, Hashable) and value in (True, False)):
+        advice = f" Give that as `{instead}`, with {keyword}=True." if instead else ""
+        raise UsageError(f"`{keyword}` takes True or False, not {value!r:.80}.{advice}")

@@ -1,52 +1,48 @@
-"""Messages are written in the command's words. A caller in Python reads them with keywords in place of flags."""
+"""Messages that name an option, worded for the command or for a caller in Python.
+
+A message sets each flag in backticks, with its values: "add `--overwrite`", "use `--zpd search`". The command prints
+the flag, and Python gets the keyword. No other text is touched, so paths and users' names stay as they are.
+"""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SWITCHES = "compact denoise dry-run overwrite ramp remove-gases report strict vendor-spectra"
-_WITH_VALUES = """account apodization backend background band bin cluster components cores fault gas-reference gpus
-interface jobs laser-wavenumber memory phase phase-resolution pixel preset quantity queue range region resolution
-sampling scheduler sweeps walltime workers zero-fill zpd"""
-_KEYWORDS = {"range": "wavenumber_range", "pixel": "pixels", "band": "bands", "fault": "faults"}
-# The words that are a value, and not the rest of a sentence
-_VALUE = r"""(?:single-beam|absorbance|transmittance|phase|precise|agilent|mertz-signed|mertz|forman|stored|magnitude
-|none|search|cpu|numpy|cuda|slurm|pbs|lsf|sge)(?![\w-])"""
-_NUMBER = r"(?:-?[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]+)?|inf|INDEX)(?!\w)"
-# Never within a path or a quoted name
-_FLAG = re.compile(
-    rf"""(?<![^\s(])(?:--({"|".join((_SWITCHES + " no-ramp " + _WITH_VALUES).split())})|-b)(?![\w\-/\\]|\.\w)
-    (?:[ ]({_VALUE})|[ ]({_NUMBER})(?:[ ]({_NUMBER}))?)?""",
-    re.VERBOSE,
-)
-_PHRASES = {"with -o FOLDER": "with convert_batch", "Use -o NAME.zarr": "Give NAME.zarr", "same command": "same call"}
-_commands: list[None] = []
+_MARKED = re.compile(r"`(-b|-o FOLDER|-o NAME\.zarr|same command|--[a-z-]+(?: [\w.:+-]+)*)`")
+_PHRASES = {
+    "-b": "`background`",
+    "-o FOLDER": "convert_batch",
+    "-o NAME.zarr": "NAME.zarr",
+    "same command": "same call",
+    "--no-ramp": "ramp=False",
+}
+_SWITCHES = {"compact", "denoise", "dry_run", "overwrite", "ramp", "remove_gases", "report", "strict", "vendor_spectra"}
+_KEYWORDS = {"range": "wavenumber_range", "pixel": "pixels", "band": "bands", "fault": "faults", "step": "steps"}
+
+_running_commands: list[None] = []
 
 
 @contextmanager
 def for_the_command() -> Iterator[None]:
-    """For the whole process, since messages come from every thread."""
-    _commands.append(None)
+    """Word messages with flags meanwhile. This holds for the whole process, as messages come from every thread."""
+    _running_commands.append(None)
     try:
         yield
     finally:
-        _commands.pop()
+        _running_commands.pop()
 
 
-def _keyword(found: re.Match[str]) -> str:
-    flag, word, first, second = found[1] or "background", found[2], found[3], found[4]
-    if flag == "no-ramp":
-        return "ramp=False" + found[0].removeprefix("--no-ramp")
+def _in_python(marked: str) -> str:
+    if marked in _PHRASES:
+        return _PHRASES[marked]
+    flag, *values = marked.removeprefix("--").split()
     keyword = _KEYWORDS.get(flag, flag.replace("-", "_"))
-    if flag in _SWITCHES.split():
-        return f"{keyword}=True" + found[0].removeprefix(f"--{flag}")
-    value = f'"{word}"' if word else f"({first}, {second})" if second else first
-    return f"{keyword}={value}" if value else f"`{keyword}`"
+    if not values:
+        return f"{keyword}=True" if keyword in _SWITCHES else f"`{keyword}`"
+    listed = ", ".join(value if re.fullmatch(r"[-+.e0-9]+|inf|INDEX", value) else f'"{value}"' for value in values)
+    return f"{keyword}={listed}" if len(values) == 1 else f"{keyword}=({listed})"
 
 
 def worded(message: str) -> str:
-    if _commands:
-        return message
-    for phrase, in_python in _PHRASES.items():
-        message = message.replace(phrase, in_python)
-    return _FLAG.sub(_keyword, re.sub(r"`hyperftir (convert|ingest|export|verify)`", r"`hyperftir.\1`", message))
+    """The message as its reader should see it."""
+    return _MARKED.sub(lambda found: found[1] if _running_commands else _in_python(found[1]), message)

@@ -12,10 +12,10 @@ import xarray as xr
 from scipy.signal import windows
 from typer.testing import CliRunner
 
-from hyperftir._agilent.container import read_groups
-from hyperftir._agilent.header import read_header
-from hyperftir._agilent.writer import Geometry, write_header, write_tile
 from hyperftir._cli.main import app
+from hyperftir._formats.agilent.container import read_groups
+from hyperftir._formats.agilent.header import read_header
+from hyperftir._formats.agilent.writer import Geometry, write_header, write_tile
 
 ROOT = Path(__file__).parents[1]
 SMALL = {"tiles": (3, 2), "tile_size": 8, "points": 311, "drift": 0.0, "wavenumber_range": (900, 3600)}

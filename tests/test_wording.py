@@ -8,29 +8,39 @@ import re
 import pytest
 
 import hyperftir
-from helpers import ROOT, cli, process
+from helpers import ROOT, cli, process, tile_file
 from hyperftir._cli import console
-from hyperftir._wording import worded
+from hyperftir._wording import for_the_command, worded
 from hyperftir.simulate import Mosaic
 
 
 @pytest.mark.parametrize(
     ("message", "in_python"),
     [
-        ("or add --overwrite to replace it.", "or add overwrite=True to replace it."),
-        (
-            "Give it with -b, or use --quantity single-beam.",
-            'Give it with `background`, or use quantity="single-beam".',
-        ),
-        ("--range 900 9000 reaches beyond", "wavenumber_range=(900, 9000) reaches beyond"),
-        ("--zero-fill takes a power of two", "`zero_fill` takes a power of two"),
-        ("--resolution 4.5 cuts nothing (try --no-ramp)", "resolution=4.5 cuts nothing (try ramp=False)"),
-        ("Run `hyperftir convert` on it", "Run `hyperftir.convert` on it"),
-        ("/data/--strict/a -b.dmt and x--range: exists", "/data/--strict/a -b.dmt and x--range: exists"),
+        ("or add `--overwrite` to replace it.", "or add overwrite=True to replace it."),
+        ("Give `-b`, or use `--quantity single-beam`.", 'Give `background`, or use quantity="single-beam".'),
+        ("`--range 900 9000` reaches beyond", "wavenumber_range=(900, 9000) reaches beyond"),
+        ("`--zero-fill` takes a power of two", "`zero_fill` takes a power of two"),
+        ("`--resolution 4.5` cuts nothing (try `--no-ramp`)", "resolution=4.5 cuts nothing (try ramp=False)"),
+        ("Run the `same command` again", "Run the same call again"),
     ],
 )
 def test_flags_become_keywords(message, in_python):
     assert worded(message) == in_python
+    with for_the_command():
+        assert worded(message) == message.replace("`", "")
+
+
+@pytest.mark.parametrize("name", ["a -b c", "the same command", "x --overwrite y", "--zpd search", "with -o FOLDER"])
+def test_a_path_is_never_reworded(name, mosaic, tmp_path, caplog):
+    caplog.set_level("INFO")
+    header = mosaic.parent.rename(tmp_path / name) / mosaic.name
+    tile_file(header, 0, 0).unlink()
+    with pytest.warns(hyperftir.HyperftirWarning, match=re.escape(str(header))):
+        store = hyperftir.convert(header, header.with_suffix(".zarr"))
+    assert f"Background: {header.parent}" in caplog.text
+    with pytest.raises(hyperftir.HyperftirError, match=re.escape(f"{store}: exists already")):
+        hyperftir.convert(header, store)
 
 
 def test_every_flag_in_a_message_becomes_a_keyword_that_exists():
@@ -44,9 +54,11 @@ def test_every_flag_in_a_message_becomes_a_keyword_that_exists():
             tree = ast.parse(path.read_text(encoding="utf-8"))
             docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
             texts += [n.value for n in ast.walk(tree) if isinstance(n, ast.Constant) and id(n) not in docstrings]
-    flags = {flag for text in texts if isinstance(text, str) for flag in re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)}
-    flags -= {"--dashboard-address", "--gres", "--std"}  # for Dask, SLURM and NVRTC
-    assert len(flags) > 30 and {re.match(r"`?([\w-]+)", worded(flag))[1] for flag in flags} <= keywords
+    texts = [text for text in texts if isinstance(text, str)]
+    flags = {flag for text in texts for flag in re.findall(r"`(--[a-z][a-z-]+)", text)}
+    assert len(flags) > 30 and {re.match(r"`?([\w-]+)", worded(f"`{flag}`"))[1] for flag in flags} <= keywords
+    unmarked = {flag for text in texts for flag in re.findall(r"(?<![\w`-])(?:--[a-z][a-z-]+|-b\b)", text)}
+    assert unmarked == {"--dashboard-address", "--gres", "--std", "--step"}  # for Dask, SLURM, NVRTC and the command
 
 
 def test_the_same_error_warning_and_note_both_ways(mosaic, tmp_path, caplog):

@@ -1,4 +1,4 @@
-"""Finding the ZPD, in array code. Interferograms here are (pixels, points)."""
+"""Finding the zero path difference (ZPD), in array code. Interferograms here are (pixels, points)."""
 
 import numpy as np
 

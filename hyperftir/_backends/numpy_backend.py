@@ -9,8 +9,7 @@ from hyperftir._backends.centreburst import locate_zpd, own_burst, remove_mean
 from hyperftir._backends.screening import flag_pixels
 from hyperftir._model.flags import Flag
 from hyperftir._recipe.options import RATIOS
-from hyperftir._recipe.plan import LEAST_POWER, OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan, coarse_bins
-from hyperftir._recipe.windows import apodization
+from hyperftir._recipe.plan import LEAST_POWER, OPAQUE_ABSORBANCE, OPAQUE_TRANSMITTANCE, Plan, coarse_bins, window_at
 
 # Samples transformed at a time: few enough to stay in the cache
 _BATCH = 2**18
@@ -21,7 +20,8 @@ _MINUS_LOG10_E = np.float32(-np.log10(np.e))
 def run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     with np.errstate(all="ignore"):
         for rows, columns in patches(out.zpd.shape, max(1, _BATCH // plan.fft_length)):
-            theirs, target = reference.patch(rows, columns), out.patch(rows, columns)
+            theirs = reference.patch(rows, columns)
+            target = out.patch(rows, columns)
             guides = Reference(burst=theirs.burst, phase=theirs.phase).map(by_pixel)
             beams, *maps = _single_beams(plan, by_pixel(block[plan.used, rows, columns]), guides)
             values = _quantity(plan, np.ascontiguousarray(beams.T).reshape(target.values.shape), theirs)
@@ -73,8 +73,10 @@ def _windowed_fft(plan: Plan, signal: Array, table: Array, shift: Array | None, 
     if shift is None:
         window = table[plan.margin :][span]
     else:
-        shifted, whole = np.lib.stride_tricks.sliding_window_view(table, plan.points), np.floor(shift)
-        fraction, first = (shift - whole)[:, None], plan.margin - whole.astype(np.intp)
+        shifted = np.lib.stride_tricks.sliding_window_view(table, plan.points)
+        whole = np.floor(shift)
+        fraction = (shift - whole)[:, None]
+        first = plan.margin - whole.astype(np.intp)
         window = (1 - fraction) * shifted[first, span] + fraction * shifted[first - 1, span]
     filled = np.zeros((len(signal), length or plan.fft_length), np.float32)
     np.multiply(signal[:, span], window, out=filled[:, span])
@@ -130,7 +132,7 @@ def _forman(plan: Plan, signal: Array, shift: Array | None) -> Array:
     phasor = _windowed_fft(plan, signal, plan.phase_window, shift, length)
     kernel = np.roll(fft.irfft(phasor.conj() / _modulus(phasor), length), plan.centre, axis=1)
     # A flat top, because a sloping taper would scale the spectrum wherever the group delay is not zero
-    kernel *= apodization("trapezoidal:0.5", fft.fftfreq(length, 1 / length) / plan.phase_half_width)
+    kernel *= window_at("trapezoidal:0.5", fft.fftfreq(length, 1 / length) / plan.phase_half_width)
     symmetric = fft.irfft(fft.rfft(signal, length) * fft.rfft(kernel), length)[:, : plan.points]
     spectrum = _windowed_fft(plan, symmetric, plan.window, None)[:, plan.bins]
     return np.array((spectrum * _delay(plan, -plan.centre)).real)

@@ -13,15 +13,22 @@ from hyperftir._recipe.plan import Plan
 
 
 def flag_pixels(plan: Plan, x: Array, amplitude: Array, zpd: Array) -> Array:
-    """`amplitude` is NaN where a pixel is dead, and `zpd` where it shows no centreburst."""
-    span, core = plan.around_centre(limits.NEAR), x[:, plan.around_centre(limits.CORE)]
-    near, mean = x[:, span], x.mean(axis=1, dtype=np.float64).astype(x.dtype)
-    high, low, core_swing = near.max(axis=1), near.min(axis=1), np.ptp(core, axis=1) / 2
-    swing, live = (high - low) / 2, np.isfinite(amplitude)
+    """Each pixel's flags. `amplitude` is NaN where a pixel is dead, and `zpd` where it shows no centreburst."""
+    span = plan.around_centre(limits.NEAR)
+    core = x[:, plan.around_centre(limits.CORE)]
+    near = x[:, span]
+    mean = x.mean(axis=1, dtype=np.float64).astype(x.dtype)
+    high = near.max(axis=1)
+    low = near.min(axis=1)
+    core_swing = np.ptp(core, axis=1) / 2
+    swing = (high - low) / 2
+    live = np.isfinite(amplitude)
     sides = [side for side in (x[:, : span.start], x[:, span.stop :]) if side.size] or [mean[:, None]]
-    far_high, far_low = np.max([side.max(axis=1) for side in sides], 0), np.min([side.min(axis=1) for side in sides], 0)
+    far_high = np.max([side.max(axis=1) for side in sides], 0)
+    far_low = np.min([side.min(axis=1) for side in sides], 0)
 
-    spike, far_swing = np.zeros(len(x), bool), np.zeros_like(swing)
+    spike = np.zeros(len(x), bool)
+    far_swing = np.zeros_like(swing)
     stray = np.where(far_high - mean >= mean - far_low, far_high, far_low)
     odd = np.flatnonzero(live & (np.abs(stray - mean) > limits.SPIKE_HEIGHT * swing))
     if odd.size:
@@ -60,7 +67,9 @@ def _about_the_stray(x: Array, at: Array, swing: Array) -> tuple[Array, Array]:
 def _is_flat(near: Array, level: Array, mean: Array, swing: Array) -> Array:
     """Whether several samples stop at this extreme, other than the two of a symmetric centreburst."""
     ties, end = near == level[:, None], near.shape[1] - 1
-    first, last, count = ties.argmax(axis=1), end - ties[:, ::-1].argmax(axis=1), ties.sum(axis=1)
+    first = ties.argmax(axis=1)
+    last = end - ties[:, ::-1].argmax(axis=1)
+    count = ties.sum(axis=1)
 
     def at(points: Array) -> Array:
         return np.asarray(np.abs(near[np.arange(len(near)), points.clip(0, end)] - mean))

@@ -14,8 +14,8 @@ from hyperftir._recipe.plan import Plan
 _MODULES = {"cuda": "cuda.backend", "cpu": "cpu.backend", "numpy": "numpy_backend"}
 _REMEDIES = {
     "cuda": 'Install the NVIDIA driver, then run pip install "hyperftir[cuda12]" (or "hyperftir[cuda13]", '
-    "if nvidia-smi shows CUDA 13), or use --backend cpu.",
-    "cpu": "Reinstall Numba, or use --backend numpy.",
+    "if nvidia-smi shows CUDA 13), or use `--backend cpu`.",
+    "cpu": "Reinstall Numba, or use `--backend numpy`.",
 }
 
 
@@ -56,7 +56,7 @@ def choose(wanted: str, plan: Plan) -> str:
     if not is_fused(plan):
         if wanted in ("cuda", "cpu"):
             log.warning(
-                "The %s backend has no kernel for --phase %s, so the numpy backend does it.", wanted, plan.phase
+                "The %s backend has no kernel for `--phase %s`, so the numpy backend does it.", wanted, plan.phase
             )
         return "numpy"
     return _best() if wanted == "auto" else wanted

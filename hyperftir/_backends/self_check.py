@@ -1,8 +1,9 @@
-"""Checking a backend against the reference on the user's own machine."""
+"""Checking a backend against the reference on the user's own machine: beforehand, and a few pixels as it works."""
 
 import math
 import time
 from collections.abc import Callable
+from typing import get_args
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from hyperftir._arrays import Array
 from hyperftir._backends import numpy_backend
 from hyperftir._backends.blocks import Reference, Runner, Spectra
 from hyperftir._backends.centreburst import burst_of_block
-from hyperftir._recipe.options import PRESETS, Options
+from hyperftir._recipe.options import RATIOS, Preset, TransformOptions
 from hyperftir._recipe.plan import Plan, background_plan, plan_for
 from hyperftir._recipe.recipe import Sampling, resolve
 
@@ -18,6 +19,9 @@ from hyperftir._recipe.recipe import Sampling, resolve
 TOLERANCE = 2e-5
 _SAMPLING = Sampling(2056, 260, 1 / 7899)
 _CHECKED_IMAGE, TIMED_STRIP = (5, 15), (32, 128)
+_PIXELS = 6
+# In light, as a share of a spectrum's peak. Rounding leaves about 1e-7, and the next pixel's noise is far above this.
+_TOLERANCE = 1e-5
 
 
 def _interferograms(shape: tuple[int, int], depth: float) -> Array:
@@ -36,10 +40,11 @@ def _run(run: Runner, plan: Plan, block: Array, reference: Reference) -> Spectra
     return out
 
 
-def problem(preset: str, shape: tuple[int, int]) -> tuple[Plan, Array, Reference]:
+def problem(preset: Preset, shape: tuple[int, int]) -> tuple[Plan, Array, Reference]:
     """No two pixels are alike, in the sample or in the background, so one that is taken for another shows."""
-    recipe = resolve(Options(preset=preset, wavenumber_range=(900, 3600)), _SAMPLING, source="The self-check")
-    plan, empty = background_plan(recipe), _interferograms(shape, 0.1)[:, ::-1]
+    recipe = resolve(TransformOptions(preset=preset, wavenumber_range=(900, 3600)), _SAMPLING, source="The self-check")
+    plan = background_plan(recipe)
+    empty = _interferograms(shape, 0.1)[:, ::-1]
     background = _run(numpy_backend.run, plan, empty, Reference())
     reference = Reference(background.values, burst_of_block(plan, empty, background.centreburst))
     return plan_for(recipe), _interferograms(shape, 0.8), reference
@@ -48,7 +53,7 @@ def problem(preset: str, shape: tuple[int, int]) -> tuple[Plan, Array, Reference
 def error_against_reference(run: Runner) -> float:
     """The largest difference in absorbance under either preset, and infinity if NaN, a flag or a map is wrong."""
     worst = 0.0
-    for preset in PRESETS:
+    for preset in get_args(Preset):
         plan, block, reference = problem(preset, _CHECKED_IMAGE)
         block[:, 1, 4] = 0.1  # a dead pixel
         block[1200, 0, 2], block[1900, 2, 9] = 0, block[:, 2, 9].max() / 2  # lost data, and a spike
@@ -73,3 +78,29 @@ def pixels_per_second(run: Runner) -> float:
     plan, block, reference = problem("agilent", TIMED_STRIP)
     out = Spectra.empty(plan, TIMED_STRIP)
     return out.zpd.size / best_seconds(lambda: run(plan, block, reference, out))
+
+
+def differs_from_reference(plan: Plan, block: Array, reference: Reference, out: Spectra) -> bool:
+    """Whether a result is wrong in at least two of a few pixels. Rounding may tip one that lies at a threshold."""
+    image = out.zpd.shape
+    numbers = np.unique(np.linspace(0, out.zpd.size - 1, _PIXELS).astype(np.intp))
+    rows, columns = np.unravel_index(numbers[None], image)
+    theirs = reference.at(np.array([each[rows, columns] for each in reference.places or ()] or [numbers[None]] * 2))
+    expected = Spectra.empty(plan, rows.shape)
+    numpy_backend.run(plan, block[:, rows, columns], theirs, expected)
+    with np.errstate(all="ignore"):
+        ours, right = (_as_light(plan, values, theirs) for values in (out.values[:, rows, columns], expected.values))
+        errors = np.where(np.isnan(right), 0, np.nan_to_num(abs(ours - right), nan=np.inf))
+        # Where there is no light the phase is anything, so some bands may differ.
+        share = 0.1 if plan.quantity == "phase" else 0.5
+        typical = np.sort(errors, axis=0)[int(share * len(errors))]
+        is_off = typical > _TOLERANCE * np.nan_to_num(abs(right)).max(axis=0) * (100 if plan.quantity == "phase" else 1)
+    return bool((is_off & (expected.flags == 0)).sum() > 1)
+
+
+def _as_light(plan: Plan, values: Array, reference: Reference) -> Array:
+    if plan.quantity == "phase":
+        return np.exp(1j * values)
+    if plan.quantity not in RATIOS or reference.single_beam is None:
+        return values
+    return np.asarray((10.0**-values if plan.quantity == "absorbance" else values) * reference.single_beam)

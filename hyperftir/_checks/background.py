@@ -12,7 +12,7 @@ from hyperftir._model.flags import Flag
 from hyperftir._model.labels import Status
 from hyperftir._recipe.plan import Plan
 
-_WAY_OUT = "Give another background with -b, or use --quantity single-beam."
+_WAY_OUT = "Give another background with `-b`, or use `--quantity single-beam`."
 # An aperture may shade most of the detector.
 _LEAST_LIT = 0.1
 # Noise alone is below zero nearly half of the time.
@@ -28,12 +28,10 @@ def flags_of(plan: Plan, block: Array) -> Array:
 
 
 def check_interferograms(name: str, plan: Plan, block: Array, flags: Array) -> None:
-    """`flags` are those of the (points, rows, columns) block."""
+    """Refuse a background that cannot serve. `flags` are those of the (points, rows, columns) block."""
     few = sampled(block)
-    status, lit = (
-        tile_status(flags, excerpt(plan, few)),
-        flags.astype(np.uint16) & (Flag.NO_SIGNAL | Flag.NO_CENTREBURST) == 0,
-    )
+    status = tile_status(flags, excerpt(plan, few))
+    lit = flags.astype(np.uint16) & (Flag.NO_SIGNAL | Flag.NO_CENTREBURST) == 0
     if not status and lit.mean() < _LEAST_LIT:
         # A centreburst that drowns in each pixel's noise shows in their mean.
         live = np.isfinite(few).all(axis=0)
@@ -43,8 +41,9 @@ def check_interferograms(name: str, plan: Plan, block: Array, flags: Array) -> N
     if status == Status.DAMAGED:
         cause = "shows no centreburst, only noise or nothing, as when the shutter is closed"
     elif status == Status.ZPD_OUT_OF_REACH:
-        found, stated = int(burst_energy(few).argmax()), plan.start + plan.centre
-        cause = f"has its centreburst at sample {found}, and not at the ZPD, {stated}. Try --zpd search"
+        found = int(burst_energy(few).argmax())
+        stated = plan.start + plan.centre
+        cause = f"has its centreburst at sample {found}, and not at the ZPD, {stated}. Try `--zpd search`"
     elif status:
         cause = CAUSES[status]
     else:

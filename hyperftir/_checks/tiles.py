@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from hyperftir._model.labels import Status
 from hyperftir._model.source import Fault
 from hyperftir._recipe.plan import Plan
 
+# What a job noted of each tile
+Findings = Mapping[Place, Mapping[str, Any]]
 CAUSES = {
     Status.ZEROS: "has zeros in place of data, as a faulty copy or disk leaves",
-    Status.ZPD_OUT_OF_REACH: "has its centreburst away from the ZPD (reversed, or shifted: try --zpd search)",
+    Status.ZPD_OUT_OF_REACH: "has its centreburst away from the ZPD (reversed, or shifted: try `--zpd search`)",
     Status.CLIPPED: "has a clipped centreburst (the detector was saturated)",
     Status.SPIKE: "has a spike across the detector",
 }
@@ -46,7 +49,7 @@ def excerpt_about(block: Array, centre: int, quiet: int) -> Array:
 
 
 def tile_status(flags: Array, samples: Array | None) -> Status:
-    """`flags` are the tile's own, and `samples` its `excerpt`. A tile that is DAMAGED has no live pixel."""
+    """What a tile's own `flags` and its excerpt of `samples` add up to. One that is DAMAGED has no live pixel."""
     flags = flags.astype(np.uint16)
     counts = {flag: int(np.count_nonzero(flags & flag)) for flag in Flag}
     live = flags.size - counts[Flag.NO_SIGNAL]
@@ -70,7 +73,8 @@ def _share_at_a_rail(bursts: Array) -> float:
     """The pixels that stop at the very same extreme. One clipped sample looks healthy in a pixel alone."""
     shares = [0.0]
     with np.errstate(all="ignore"):
-        highs, lows = bursts.max(axis=0), bursts.min(axis=0)
+        highs = bursts.max(axis=0)
+        lows = bursts.min(axis=0)
         live = np.isfinite(highs - lows) & (highs > lows)
     for peaks, sign in ((highs, 1), (lows, -1)) if live.sum() > _FEW else ():
         levels, counts = np.unique(sign * peaks[live], return_counts=True)
@@ -108,14 +112,16 @@ def has_lost_data(block: Array, *, of_spectra: bool) -> bool:
     return bool(in_runs.size)
 
 
-def tile_faults(findings: Mapping[Place, Mapping[str, object]]) -> dict[Place, Fault]:
-    """From each tile's `name`, `status` and `fingerprint`. Which of two equal tiles is the copy cannot be told."""
+def tile_faults(findings: Findings) -> dict[Place, Fault]:
+    """The faults that the checked tiles show. Of two equal tiles both are marked, as either may be the copy."""
+    findings = {place: found for place, found in findings.items() if "status" in found}
     alike = defaultdict(list)
     for place, found in findings.items():
         alike[found["fingerprint"]].append(place)
     faults = {}
     for place, found in findings.items():
-        status, twins = Status(int(str(found["status"]))), alike[found["fingerprint"]]
+        status = Status(int(str(found["status"])))
+        twins = alike[found["fingerprint"]]
         if status:
             faults[place] = Fault(status, f"{found['name']} {CAUSES[status]}")
         elif found["fingerprint"] and len(twins) > 1:

@@ -28,11 +28,13 @@ def halves(points: int) -> tuple[slice, slice]:
 
 def find_sweeps(traces: Array) -> bool:
     """Whether each half has a centreburst of its own, at the same or the mirrored place, with quiet between."""
-    envelope, half = np.sqrt(burst_energy(traces)), len(traces) // 2
+    envelope = np.sqrt(burst_energy(traces))
+    half = len(traces) // 2
     if half < 32 or not envelope.any():
         return False
     sweeps = [envelope[part] for part in halves(len(traces))]
-    (first, second), (low, high) = (int(sweep.argmax()) for sweep in sweeps), sorted(sweep.max() for sweep in sweeps)
+    first, second = (int(sweep.argmax()) for sweep in sweeps)
+    low, high = sorted(sweep.max() for sweep in sweeps)
     in_place = min(abs(second - first), abs(half - 1 - second - first)) <= 8 + half / 20
     between = max(np.sqrt(np.mean(envelope[half - 8 : half + 8] ** 2)), *map(np.median, sweeps))
     apart = len(traces) - half + second - first > 32

@@ -1,13 +1,20 @@
-"""A band's height, its area above a straight baseline, or the ratio of two of those."""
+"""Band maps: a band's height, its area above a straight baseline, or the ratio of two of those."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
+import xarray as xr
 
 from hyperftir._arrays import Array
-from hyperftir._cleaning.pixels import beside
+from hyperftir._cleaning.pixels import beside, check_quantity
+from hyperftir._cube.arranging import ascending, lazy_unless_in_memory, restored
+from hyperftir._cube.axes import DIMS, Axis, plain_name
+from hyperftir._cube.lazy import lazy_variable
+from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import HyperftirError, UsageError
 
 Band = str | float | tuple[float, float]
@@ -15,7 +22,7 @@ Band = str | float | tuple[float, float]
 
 @dataclass(frozen=True)
 class BandMap:
-    """Each of its one or two terms is a wavenumber, or two ascending bounds."""
+    """A height, an area or a ratio. Each of its one or two terms is a wavenumber, or two ascending bounds."""
 
     terms: tuple[tuple[float, ...], ...]
 
@@ -39,7 +46,7 @@ class BandMap:
 
     @property
     def name(self) -> str:
-        """It begins with a word, so that a spreadsheet takes it neither for a time nor for a formula."""
+        """The map's name. It begins with a word, so that a spreadsheet takes it for no time and no formula."""
         words = {1: "height {:.10g}", 2: "area {:.10g}-{:.10g}"}
         return " / ".join(words[len(term)].format(*term) for term in self.terms)
 
@@ -82,8 +89,65 @@ def weighted(values: Array, weights: Array) -> Array:
         return (values * beside(like, weights[:, None, None], values.dtype)).sum(axis=0)  # type: ignore[no-any-return]
 
 
-def combined(*terms: Array) -> Array:
-    """NaN, and never infinite."""
+def term_or_ratio(*terms: Array) -> Array:
+    """One term as it is, or the ratio of two. Where that would be infinite, it is NaN."""
     with np.errstate(all="ignore"):
         value = terms[0] if len(terms) == 1 else terms[0] / np.where(terms[1] == 0, np.nan, terms[1])
     return np.where(np.isfinite(value), value, np.nan)
+
+
+def band_map(cube: CubeLike, band: Band) -> xr.DataArray:
+    """One number for each pixel: a band's height, its area, or a ratio. The result is lazy if the cube is.
+
+    Parameters
+    ----------
+    cube
+        Spectra along `wavenumber`: a Dataset, a DataArray, or the path of a store.
+    band
+        ``1655`` is the height there, between the two nearest bands. ``"1600:1700"`` or ``(1600, 1700)`` is the area
+        above the straight line from one bound to the other, in either order. ``"1720:1760/1600:1700"`` is a ratio
+        of any two of those.
+
+    Examples
+    --------
+    >>> peak = xr.DataArray([1.0, 1.0, 3.0, 1.0, 1.0], {"wavenumber": [1600, 1625, 1650, 1675, 1700]})
+    >>> float(band_map(peak, "1700:1600")), float(band_map(peak, "1650/1600"))
+    (50.0, 3.0)
+    """
+    wanted = BandMap.parse(band)
+    found = lazy_unless_in_memory(cube)
+    check_quantity(found.name, "", found.labels.dtype, "a band map")
+    array, terms = found.dataset[found.key], []
+    for span, weights in wanted.weights(found.wavenumbers, found.name):
+        values = ascending(found.part((span, slice(None), slice(None))), array.variable)
+        terms.append(weighted(values, weights))
+    attrs = {"long_name": wanted.name, "units": wanted.units(str(array.attrs.get("units", "")))}
+    image = restored(found, DIMS[1:], term_or_ratio(*terms), attrs)
+    coords = {
+        name: coord
+        for name, coord in array.coords.items()
+        if set(coord.dims) <= set(image.dims) and name != "wavenumber"
+    }
+    return xr.DataArray(image, coords, name=plain_name(wanted.name), attrs=attrs)
+
+
+def band_channels(cube: Cube, bands: Sequence[Band]) -> Cube:
+    """A cube whose planes are these maps, in the order given. It reads only the bands that they need."""
+    maps = list(dict.fromkeys(map(BandMap.parse, bands)))
+    weights = [each.weights(cube.wavenumbers, cube.name) for each in maps]
+    sizes = {"wavenumber": len(maps), "y": len(cube.y), "x": len(cube.x)}
+    variable = lazy_variable(sizes, "float32", partial(_read, cube, weights), {"long_name": "band maps"}, {})
+    attrs = {key: value for key, value in cube.labels.attrs.items() if key not in ("first_bin", "bands")}
+    axes = (
+        Axis(np.arange(len(maps), dtype=float), np.arange(len(maps)), physical=True),
+        *(axis._replace(positions=np.arange(len(axis.values))) for axis in cube.axes[1:]),
+    )
+    dataset = xr.Dataset({"band_maps": variable}, attrs=attrs)
+    return replace(cube, dataset=dataset, key="band_maps", axes=axes, channels=tuple(each.name for each in maps))
+
+
+def _read(cube: Cube, weights: list[list[tuple[slice, Array]]], maps: slice, rows: slice, columns: slice) -> Array:
+    planes = (
+        term_or_ratio(*(weighted(cube[span, rows, columns], each) for span, each in terms)) for terms in weights[maps]
+    )
+    return np.array(list(planes), np.float32)

@@ -1,13 +1,15 @@
-"""The principal components that most pixels share, after each band is scaled by its noise."""
+"""The principal components that most pixels share, after each band is scaled by its noise, and projecting on them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hyperftir._arrays import Array
-from hyperftir._cleaning.pixels import usable, with_gaps_filled
+from hyperftir._arrays import Array, on_host, spans
+from hyperftir._cleaning.pixels import MOST_MISSING, beside, usable, with_gaps_filled
 from hyperftir._errors import HyperftirError
 
 _LEAST_BANDS, _LEAST_PIXELS = 32, 32
@@ -25,14 +27,21 @@ _NOISY, _WILD = 2.0, 10.0
 _FEW_GAPS = 0.02
 # A pixel that is this share of a component is left to the search for rare ones, whose components cost the rest nothing.
 _RARE_LEVERAGE = 0.02
+# Values at a time. On a CPU they stay in its cache from one step to the next.
+_VALUES = 2**20
+# A pixel takes the rare components if one of its scores on them is so many times an ordinary pixel's.
+_RARE_SCORE = 5.0
+# An opaque pixel has so many times the usual noise in most bands, and that is over this share of the cube's values.
+_OPAQUE_NOISE, _OPAQUE_SHARE = 8.0, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """`bands` mask the cube's bands, and the rest is on those. `directions` are orthonormal in units of `noise`.
+    """What denoising has fitted.
 
-    The last of them are rare, and have `spreads`: their scores' deviation in ordinary pixels.
-    `size` is that of the larger values, and any from `ceiling` up is a gap, like NaN.
+    `bands` mask the cube's bands, and the rest is on those. `directions` are orthonormal in units of `noise`. The last
+    of them are rare, and have `spreads`: their scores' deviation in ordinary pixels. `size` is that of the larger
+    values, and any from `ceiling` up is a gap, like NaN.
     """
 
     bands: Array
@@ -50,7 +59,7 @@ class Components:
 
 
 def orthonormal(rows: Array) -> Array:
-    """In order, and each with its largest value positive."""
+    """The rows made orthonormal in their order, each with its largest value positive."""
     found = np.linalg.qr(rows.astype(np.float64).T)[0].T
     return np.asarray(found * np.sign(found[np.arange(len(found)), abs(found).argmax(axis=1)])[:, None])
 
@@ -78,7 +87,7 @@ def check_size(name: str, bands: int, pixels: int) -> None:
 
 
 def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tuple[Components, Array, Array]:
-    """From (bands, pixels). Also the sample's ordinary pixels, and the next `spare` directions."""
+    """The components of a (bands, pixels) sample, its ordinary pixels, and the next `spare` directions."""
     sample[sample >= ceiling] = np.nan
     bands, pixels = usable(sample, np.ones(sample.shape[1], bool), _FEW_GAPS)
     check_size(name, bands.sum(), pixels.sum())
@@ -90,10 +99,13 @@ def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tupl
     size = float(np.median(np.sort(abs(few).max(axis=0))[few.shape[1] // 2 :])) or float(abs(sample).max()) or 1.0
     floor = _ROUNDING * np.maximum(size, abs(sample).max(axis=1) / 10)
     noise = np.maximum(_rough_noise(few), floor)
-    width, is_rare = _width(few), np.zeros(sample.shape[1], bool)
-    weights, counts = np.ones(sample.shape[1], np.float32), list[int]()
+    width = _width(few)
+    is_rare = np.zeros(sample.shape[1], bool)
+    weights = np.ones(sample.shape[1], np.float32)
+    counts = list[int]()
     while len(counts) < 3 or (len(counts) < 6 and counts[-1] != counts[-2]):
-        mean, scale = (sample @ weights**2 / (weights @ weights)).astype(np.float32), noise.astype(np.float32)
+        mean = (sample @ weights**2 / (weights @ weights)).astype(np.float32)
+        scale = noise.astype(np.float32)
         scaled = sample - mean[:, None]
         scaled /= scale[:, None]
         # Bands with many gaps get loadings, but have no say in the scores: their guesses would confirm themselves.
@@ -132,7 +144,8 @@ def _filled(sample: Array) -> tuple[tuple[Array, ...], Array]:
     gaps = bands, pixels = np.nonzero(np.isnan(sample))
     if bands.size:
         sample = with_gaps_filled(sample)
-        mean, sides = sample.mean(axis=1), (abs(bands - 1), np.minimum(bands + 1, len(sample) - 1))
+        mean = sample.mean(axis=1)
+        sides = (abs(bands - 1), np.minimum(bands + 1, len(sample) - 1))
         for _ in range(4):
             sample[gaps] = mean[bands] + sum(sample[side, pixels] - mean[side] for side in sides) / 2
     return gaps, sample
@@ -161,6 +174,107 @@ def _scores(scaled: Array, weights: Array, width: int, spare: int, *, is_scaled:
     coarse *= weights / np.sqrt(width * (weights @ weights))
     rank = min(len(coarse), np.count_nonzero(weights) - 1)
     eigenvalues, vectors = np.linalg.eigh(coarse @ coarse.T)
-    eigenvalues, vectors = np.maximum(eigenvalues[::-1][:rank], 1e-30), vectors[:, ::-1][:, :rank]
+    eigenvalues = np.maximum(eigenvalues[::-1][:rank], 1e-30)
+    vectors = vectors[:, ::-1][:, :rank]
     count = _signal_count(eigenvalues, is_scaled=is_scaled)
     return (vectors[:, : count + spare] / np.sqrt(eigenvalues[: count + spare])).T @ coarse, count
+
+
+class Denoised(NamedTuple):
+    """A block's `scores` on (1 + components, pixels), the first of them 1, and its RMS `residual` over the noise."""
+
+    scores: Array
+    residual: Array
+
+
+class Projected(NamedTuple):
+    """Pixels on the components.
+
+    `filled` are the pixels with their gaps filled from the `scores`. Gaps are `missing`, in these `bands`.
+    """
+
+    scores: Array
+    filled: Array
+    bands: Array
+    missing: Array
+
+
+class Projector:
+    """The components, where the pixels are. Blocks are (bands, pixels)."""
+
+    def __init__(self, components: Components, like: Array) -> None:
+        self.components = components
+        self._bands = beside(like, np.flatnonzero(components.bands), np.intp)
+        analysis = components.directions / components.noise
+        self.loadings, self._analysis = beside(like, components.loadings), beside(like, analysis)
+        self._offsets = beside(like, on_host(self._analysis).astype(np.float64) @ components.mean)[:, None]
+        self._weights = beside(like, components.noise**-2.0 / len(components.noise))
+
+    def parts(self, block: Array) -> Iterator[tuple[slice, Array]]:
+        """A few pixels at a time, on the components' bands."""
+        for pixels in spans(0, block.shape[1], max(64, _VALUES // len(block) // 64 * 64)):
+            yield pixels, block[:, pixels] if self.components.bands.all() else block[:, pixels][self._bands]
+
+    def project(self, part: Array) -> Projected:
+        """The scores of some pixels. They are NaN for one with too many gaps."""
+        bands = np.flatnonzero(~(part < self.components.ceiling).all(axis=1))
+        missing = ~(part[bands] < self.components.ceiling)
+        if len(bands):
+            part = part.copy()
+            part[bands] = np.where(missing, self.loadings[0, bands][:, None], part[bands])
+        scores = np.empty_like(part, order="C", shape=(len(self.loadings), part.shape[1]))
+        scores[0], scores[1:] = 1, self._analysis @ part - self._offsets
+        if len(bands):
+            counts = missing.sum(axis=0)
+            gappy = np.flatnonzero((counts > 0) & (counts <= MOST_MISSING * len(part)))
+            if len(gappy) and len(scores) > 1:
+                scores[1:, gappy] = self._least_squares(scores[1:, gappy], bands, missing[:, gappy])
+            scores = np.where(counts > MOST_MISSING * len(part), np.nan, scores)
+            part[bands] = np.where(missing, self.loadings[:, bands].T @ scores, part[bands])
+        return Projected(scores, part, bands, missing)
+
+    def _least_squares(self, scores: Array, bands: Array, missing: Array) -> Array:
+        """From the scores with each gap at the mean, to those on only the bands that each pixel has."""
+        rows = np.flatnonzero(missing.any(axis=1))
+        count = len(scores)
+        analysis, loadings = self._analysis[:, bands[rows]], self.loadings[1:, bands[rows]]
+        whole = beside(scores, (1 + 1e-6) * np.eye(count))
+        for some in spans(0, scores.shape[1], max(1, 4 * _VALUES // (count * (count + len(rows))))):
+            lost = (analysis * missing[rows, some].T[:, None]) @ loadings.T
+            scores[:, some] = np.linalg.solve(whole - lost, scores[:, some].T[:, :, None])[:, :, 0].T
+        return scores
+
+    def is_opaque(self, residuals: Array) -> Array:
+        """Which pixels, by their residuals on the host, hold only noise. That is rough, and another material is not."""
+        roughness = abs(np.diff(residuals, 2, axis=0))
+        is_noisy = np.median(roughness / self.components.noise[1:-1, None], axis=0) > _OPAQUE_NOISE / 2
+        return np.asarray(is_noisy & (np.median(roughness, axis=0) > _OPAQUE_SHARE * self.components.size))
+
+    def denoise(self, block: Array, wanted: Array, *, in_place: bool) -> Denoised:
+        """Denoise a block. If `in_place`, gaps stay as they are, and so do pixels that are opaque or not `wanted`."""
+        found = Denoised(*(np.empty_like(block, shape=(*n, block.shape[1])) for n in ([len(self.loadings)], [])))
+        rare = len(self.components.spreads)
+        limits = beside(block, _RARE_SCORE * self.components.spreads)[:, None]
+        for pixels, part in self.parts(block):
+            scores, given, bands, missing = self.project(part)
+            if rare:
+                scores[-rare:] *= (np.abs(scores[-rare:]) > limits).any(axis=0)
+            rebuilt = self.loadings.T @ scores
+            left = given - rebuilt
+            left *= left
+            found.scores[:, pixels] = scores
+            found.residual[pixels] = np.sqrt(self._weights @ left)
+            if not in_place:
+                continue
+            residual = on_host(found.residual[pixels])
+            kept = ~wanted[pixels] | np.isnan(residual)
+            doubtful = np.flatnonzero(residual > _OPAQUE_NOISE)
+            if doubtful.size:
+                at = beside(block, doubtful, np.intp)
+                kept[doubtful] |= self.is_opaque(on_host(given[:, at] - rebuilt[:, at]))
+            if kept.any():
+                at = beside(block, np.flatnonzero(kept), np.intp)
+                rebuilt[:, at] = part[:, at]
+            rebuilt[bands] = np.where(missing, part[bands], rebuilt[bands])
+            block[:, pixels][slice(None) if self.components.bands.all() else self._bands] = rebuilt
+        return found

@@ -21,9 +21,10 @@ _GLOBAR = 1.2e-3
 
 
 def continuum(wavenumbers: Array, absorbance: Array, unresolved: tuple[float, float] | None = None) -> Array:
-    """`absorbance` is -log10 of the beam. In an `unresolved` band the gas leaves no gaps."""
+    """The curve under the lines of `absorbance`, which is -log10 of a beam. An `unresolved` band has no gaps."""
     source = -np.log10(wavenumbers**3 / np.expm1(_GLOBAR * wavenumbers))
-    rest, splines = absorbance - source, _cubic_splines(wavenumbers)
+    rest = absorbance - source
+    splines = _cubic_splines(wavenumbers)
     bends = np.diff(np.eye(splines.shape[1]), 3, axis=0)
     windows = _windows(wavenumbers, unresolved)
     seen = np.concatenate(windows)
@@ -51,7 +52,8 @@ def _cubic_splines(wavenumbers: Array) -> Array:
 
 
 def _windows(wavenumbers: Array, unresolved: tuple[float, float] | None) -> list[Array]:
-    sides, width = [np.arange(len(wavenumbers))], _WINDOW
+    sides = [np.arange(len(wavenumbers))]
+    width = _WINDOW
     if unresolved:
         sides = [np.flatnonzero(wavenumbers < unresolved[0]), np.flatnonzero(wavenumbers > unresolved[1])]
         width /= 2

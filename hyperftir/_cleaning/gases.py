@@ -58,14 +58,18 @@ def differences(wavenumbers: Array, values: Array, order: int) -> Array:
 
 def from_single_beam(wavenumbers: Array, beam: Array) -> Array:
     """(gas, band): the absorbance of the gases in a background. It is zero for one that does not stand out."""
-    references, is_lit = np.zeros((len(GASES), len(beam))), beam > _DARK * np.nanmax(beam, initial=0)
+    references = np.zeros((len(GASES), len(beam)))
+    is_lit = beam > _DARK * np.nanmax(beam, initial=0)
     for reference, gas in zip(references, GASES, strict=True):
         for lines, span in _BANDS[gas]:
             lit = np.flatnonzero(is_lit & (wavenumbers > span[0]) & (wavenumbers < span[1]))
             at = np.arange(lit[0], lit[-1] + 1) if lit.size else lit
             at = at[beam[at] > 0]
-            nu, absorbance, is_co2 = wavenumbers[at], -np.log10(beam[at]), gas == "co2"
-            below, above = (nu < lines[0]).sum(), (nu > lines[1]).sum()
+            nu = wavenumbers[at]
+            absorbance = -np.log10(beam[at])
+            is_co2 = gas == "co2"
+            below = (nu < lines[0]).sum()
+            above = (nu > lines[1]).sum()
             if len(at) - below - above < _LEAST_BANDS or (is_co2 and min(below, above) < 4):
                 continue
             found = absorbance - continuum(nu, absorbance, lines if is_co2 else None)
@@ -104,7 +108,7 @@ def points_down(wavenumbers: Array, values: Array) -> bool:
 
 
 def resampled(wavenumbers: Array, references: Array, onto: Array) -> Array:
-    """Zero beyond their ends."""
+    """The references on other wavenumbers, and zero beyond their ends."""
     nearest = np.searchsorted(wavenumbers, onto - 1e-3).clip(0, len(wavenumbers) - 1)
     inside = (onto > wavenumbers[0] - 1e-3) & (onto < wavenumbers[-1] + 1e-3)
     if (abs(wavenumbers[nearest] - onto)[inside] <= 1e-3).all():
@@ -121,7 +125,9 @@ def _fit_differences(lines: Array, seen: Array) -> tuple[float, float, float]:
     A sample has narrow bands too, so each stretch of the spectrum is weighted by how well it is fitted.
     """
     known = np.isfinite(seen)
-    lines, seen, weights = lines[known], seen[known], np.ones(known.sum())
+    lines = lines[known]
+    seen = seen[known]
+    weights = np.ones(known.sum())
     if len(seen) < len(_NEARBY) or not (lines.any() and seen.any()):
         return 0.0, np.inf, 1.0
     strength = np.convolve(lines**2, _NEARBY, "same")
@@ -135,7 +141,7 @@ def _fit_differences(lines: Array, seen: Array) -> tuple[float, float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Gases:
-    """`references` are (gas, band) absorbances, and `fitted_on` the bands that tell each one's amount."""
+    """The gases on a cube's bands. `references` are (gas, band) absorbances, and each is `fitted_on` some bands."""
 
     wavenumbers: Array
     references: Array
@@ -145,7 +151,8 @@ class Gases:
     @classmethod
     def on(cls, wavenumbers: Array, references: Array, variable: str) -> "Gases":
         """A gas that these bands cannot measure gets a reference of zero."""
-        references, fitted_on = references.astype(np.float32), []
+        references = references.astype(np.float32)
+        fitted_on = []
         for reference, gas in zip(references, GASES, strict=True):
             spans = [_within(wavenumbers, band.lines) for band in _BANDS[gas]]
             usable = [span for span in spans if np.count_nonzero(reference[span]) >= _LEAST_BANDS]
@@ -186,13 +193,13 @@ class Gases:
         return float(amount) if amount**2 > _SIGNIFICANCE**2 * variances.min() else 0.0, float(left.min())
 
     def amounts(self, values: Array, wanted: Array) -> Array:
-        """In times of the references. One that noise could have made is zero."""
+        """How much of each gas a tile holds, in times of its reference. An amount that noise could make is zero."""
         mean = self.tile_mean(values, wanted)
         fits = (self._fit(number, row, mean) for number, row in enumerate(self.references))
         return np.array([amount for amount, _ in fits], np.float32)
 
     def subtract(self, values: Array, amounts: Array) -> None:
-        """In place. The bands where no gas absorbs are not touched."""
+        """Take these amounts out of a tile, in place. The bands where no gas absorbs are not touched."""
         absorbance = amounts @ self.references
         for start, stop in np.flatnonzero(np.diff(absorbance != 0, prepend=False, append=False)).reshape(-1, 2):
             part = absorbance[start:stop, None, None]
@@ -209,7 +216,8 @@ class Gases:
         nu = self.wavenumbers
         if not (self.removed and means):
             return self
-        number, fine = GASES.index(self.removed[0]), np.arange(nu[0], nu[-1], 0.25)
+        number = GASES.index(self.removed[0])
+        fine = np.arange(nu[0], nu[-1], 0.25)
         sharp = CubicSpline(nu, self.references, axis=1)(fine)
 
         def changed(width: float, shift: float) -> Array:
@@ -222,7 +230,8 @@ class Gases:
         best, reach = np.array([2.0, 0.0]), np.array([2.0, 1.0])
         for _ in range(6):
             trials = [best + reach * np.array(step) for step in product((-1, 0, 1), repeat=2)]
-            best, reach = min(trials, key=lambda trial: misfit(changed(*trial))), reach * 0.55
+            best = min(trials, key=lambda trial: misfit(changed(*trial)))
+            reach = reach * 0.55
         found = changed(*best)
         return (
             replace(self, references=found.astype(np.float32))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hyperftir._arrays import Array, on_host
+from hyperftir._errors import HyperftirError
 
 # Absorbance is 8 where the noise made the light negative. From here up it is a gap in the spectrum, and no value.
 NO_LIGHT = 7.0
@@ -32,7 +33,7 @@ def usable(block: Array, wanted: Array, tolerated: float = 0.0) -> tuple[Array, 
 
 
 def with_gaps_filled(block: Array) -> Array:
-    """By each band's mean."""
+    """The block with each NaN replaced by its band's mean."""
     known = np.isfinite(block)
     if known.all():
         return block
@@ -41,7 +42,7 @@ def with_gaps_filled(block: Array) -> Array:
 
 
 def mean_spectrum(block: Array, wanted: Array) -> Array:
-    """On the host, with NaN for a band without data. A pixel counts for less the noisier it is."""
+    """The `wanted` pixels' mean, on the host. A noisy pixel counts for less, and a band without data is NaN."""
     bands, pixels = usable(block, wanted)
     mean = np.full(len(block), np.nan)
     if not pixels.any() or bands.sum() < 3:
@@ -56,3 +57,10 @@ def mean_spectrum(block: Array, wanted: Array) -> Array:
     weights = 1 / np.maximum(roughness / usual, 1) ** 2
     mean[bands] = on_host(block @ beside(block, weights / weights.sum()))
     return mean
+
+
+def check_quantity(name: str, variable: str, dtype: str, step: str) -> None:
+    """A cube under a name of the user's own is taken for absorbance."""
+    if variable == "phase" or dtype.startswith("complex") or (variable, step) == ("single_beam", "gas removal"):
+        what = "complex spectra" if dtype.startswith("complex") else f"a {variable.replace('_', ' ')}"
+        raise HyperftirError(f"{name}: {step} does not work on {what}. Use it on absorbance or transmittance.")

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hyperftir._arrays import Array, on_host, spans
-from hyperftir._cleaning.components import Components
+from hyperftir._cleaning.components import Components, Projector
 from hyperftir._cleaning.pixels import beside
-from hyperftir._cleaning.projection import Projector
 
 # In standard deviations. A slide has 1e10 windows, and normal noise passes this in one of 4e11.
 _THRESHOLD = 7.0
@@ -49,9 +48,10 @@ def _roughness(residuals: Array, noise: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    """`deviations` are each window's noise at the mean spectrum, and `roughness` is an ordinary pixel's.
+    """Finds the pixels that the components do not describe.
 
-    Noise in absorbance grows with the absorbance, as exp(`growth` * A). In other quantities it does not.
+    `deviations` are each window's noise at the mean spectrum, and `roughness` is an ordinary pixel's. Noise in
+    absorbance grows with the absorbance, as exp(`growth` * A). In other quantities it does not.
     """
 
     components: Components
@@ -64,10 +64,12 @@ class Detector:
         sample = sample[:, :: -(-sample.shape[1] // 4096)]
         projector = Projector(components, sample)
         rebuilt = projector.loadings.T @ projector.project(sample).scores
-        residuals, above = sample - rebuilt, window_means(rebuilt - components.mean[:, None])
+        residuals = sample - rebuilt
+        above = window_means(rebuilt - components.mean[:, None])
         floor = window_means(components.noise[:, None]) / np.sqrt(_WIDER**2 * _width(len(sample)))
         sizes = abs(window_means(residuals))
-        logs, centred = np.log(sizes + 0.01 * floor), above - above.mean(axis=1, keepdims=True)
+        logs = np.log(sizes + 0.01 * floor)
+        centred = above - above.mean(axis=1, keepdims=True)
         growth = float(np.clip((logs * centred).sum() / max((centred**2).sum(), 1e-30), 0, np.log(10)))
         # From far out, since the logarithm gives the noise of dark bands long tails
         tails = np.quantile(sizes / _gain(growth, above), 0.99, axis=1) / 2.58
@@ -76,8 +78,10 @@ class Detector:
 
     def search(self, values: Array, wanted: Array) -> Array:
         """The examples of what stands out in (bands, rows, columns), on the host, as `distilled` gives them."""
-        block, projector = values.reshape(len(values), -1), Projector(self.components, values)
-        windows, deviations = window_means(projector.loadings.T), beside(block, self.deviations)[:, None]
+        block = values.reshape(len(values), -1)
+        projector = Projector(self.components, values)
+        windows = window_means(projector.loadings.T)
+        deviations = beside(block, self.deviations)[:, None]
         z = np.empty_like(block, shape=(len(windows), block.shape[1]))
         for pixels, part in projector.parts(block):
             scores, filled, *_ = projector.project(part)
@@ -114,7 +118,8 @@ class Detector:
         found = [examples[:, :0]]
         if not examples.size:
             return found[0].astype(np.float32)
-        left, gains = window_means(examples[:bands]) / self.deviations[:, None], examples[bands:]
+        left = window_means(examples[:bands]) / self.deviations[:, None]
+        gains = examples[bands:]
         while len(found) <= MOST_RARE:
             odd = np.flatnonzero((abs(left) > _THRESHOLD * gains).any(axis=0))
             if not odd.size:
@@ -124,7 +129,8 @@ class Detector:
             likeness = clear[:, z.max(axis=0).argmax()] @ clear
             norms = np.linalg.norm(clear, axis=0)
             is_alike = abs(likeness) > 0.8 * norms * norms[z.max(axis=0).argmax()]
-            alike, weights = odd[is_alike], likeness[is_alike] / np.linalg.norm(likeness[is_alike])
+            alike = odd[is_alike]
+            weights = likeness[is_alike] / np.linalg.norm(likeness[is_alike])
             summed = np.append(examples[:bands, alike] @ weights, np.sqrt(gains[:, alike] ** 2 @ weights**2))
             found.append(summed[:, None])
             direction = left[:, alike] @ weights

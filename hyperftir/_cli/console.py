@@ -67,7 +67,9 @@ def messages_on_stderr() -> Iterator[None]:
         # A Windows pipe has a code page that cannot hold every file name.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    handler, level, propagate = _Notes(), log.level, log.propagate
+    handler = _Notes()
+    level = log.level
+    propagate = log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -98,12 +100,14 @@ def watch(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
     """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
     # A terminal has room for one live bar, and a batch on a cluster runs several measurements at once.
     if not (sys.stderr.isatty() and _bar.acquire(blocking=False)):
-        last_tenth, last_time = -1, time.monotonic()
+        last_tenth = -1
+        last_time = time.monotonic()
 
         def line(done: int, total: int) -> None:
             nonlocal last_tenth, last_time
             if 10 * done // total > last_tenth or time.monotonic() - last_time > 30:
-                last_tenth, last_time = 10 * done // total, time.monotonic()
+                last_tenth = 10 * done // total
+                last_time = time.monotonic()
                 note(f"{name}: {done}/{total} {unit}")
 
         yield line

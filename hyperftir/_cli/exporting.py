@@ -1,7 +1,7 @@
 """The commands that take a store elsewhere: export and report."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from hyperftir._cli import options as o
 from hyperftir._cli.console import say
@@ -16,13 +16,13 @@ def _pixel(text: str) -> tuple[int, int]:
     return x, y
 
 
+@o.taking("wavenumber_range", "overwrite")
 def export(
     store: o.Store,
     output: Annotated[
         Path | None, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc or .csv.")
     ] = None,
     named: Annotated[Path | None, o.option("-o", "--output", metavar="OUT", help="The same as OUT.")] = None,
-    wavenumber_range: o.Range = None,
     region: Annotated[
         tuple[int, int, int, int] | None,
         o.option(metavar="X Y WIDTH HEIGHT", help="In pixels, from 0 at the top left."),
@@ -38,7 +38,7 @@ def export(
             help="Just this map: a height 1655, an area 1600:1700, or a ratio 1720:1760/1600:1700. May be repeated.",
         ),
     ] = None,
-    overwrite: o.Overwrite = False,
+    **options: Any,
 ) -> None:
     """Write a store in a format that other tools read, chosen by OUT's extension."""
     target = output or named
@@ -47,15 +47,7 @@ def export(
     pixels = [_pixel(text) for text in pixel or ()]
     from hyperftir._export import formats
 
-    written = formats.export(
-        store,
-        target,
-        wavenumber_range=wavenumber_range,
-        region=region,
-        pixels=pixels,
-        bands=band or (),
-        overwrite=overwrite,
-    )
+    written = formats.export(store, target, region=region, pixels=pixels, bands=band or (), **options)
     say(f"Wrote {written}")
 
 

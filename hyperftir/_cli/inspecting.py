@@ -4,24 +4,25 @@ import json
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from hyperftir._cli import options as o
 from hyperftir._cli.console import note, say, show_json, show_lines
 from hyperftir._errors import HyperftirError
-from hyperftir._recipe.options import Options
+from hyperftir._recipe.options import TransformOptions
 
 # What the real files are matched to, in absorbance and as a fraction of a single beam
 _AGREEMENT = {"absorbance": 5e-6, "single-beam": 1e-5}
 
 
-def info(source: o.Input, background: o.Background = None, as_json: o.Json = False) -> None:
+@o.taking("background")
+def info(source: o.Input, as_json: o.Json = False, **options: Any) -> None:
     """Show what a measurement or a store holds, and what convert would do."""
-    from hyperftir._jobs.information import information
+    from hyperftir._cli.information import information
 
-    facts, lines = information(source, background)
+    facts, lines = information(source, options["background"])
     if not as_json:
         show_lines(lines)
         return
@@ -35,12 +36,13 @@ def verify(stores: Annotated[list[Path], o.argument("STORE", "Stores made by con
 
     The exit status is 0 only if every store is sound. To mend one, run again the command that made it.
     """
-    from hyperftir._store import verification
+
+    from hyperftir._store import inspection
 
     failed = False
     for store in stores:
         try:
-            path, unchecked = verification.verify(store)
+            path, unchecked = inspection.verify(store)
         except (HyperftirError, OSError) as error:
             failed = True
             note(f"Error: {error}")
@@ -50,21 +52,21 @@ def verify(stores: Annotated[list[Path], o.argument("STORE", "Stores made by con
         raise typer.Exit(1)
 
 
+@o.taking("background", "backend")
 def compare(
     source: o.Input,
-    background: o.Background = None,
     tiles: Annotated[int, typer.Option(min=1, metavar="N", help="How many tiles to sample.")] = 4,
-    backend: o.Backend = "auto",
     as_json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Compare our spectra with the vendor's own, where those lie beside the measurement.
 
     The agilent preset was fitted on one geometry. This checks it on your instrument.
     """
-    Options(backend=backend)
-    from hyperftir._jobs import comparison
+    backend = TransformOptions(backend=options["backend"] or "auto").backend
+    from hyperftir._cli import comparison
 
-    result = comparison.compare(source, background, tiles, backend)
+    result = comparison.compare(source, options["background"], tiles, backend)
     if as_json:
         show_json(asdict(result))
         return
@@ -91,12 +93,12 @@ def compare(
 
 def doctor(as_json: Annotated[bool, o.option("--json", help="Print JSON, with each GPU's timings.")] = False) -> None:
     """Show which backends work here, each checked against the reference."""
-    from hyperftir._jobs.doctor import examination
+    from hyperftir._cli.doctor import examination
 
     found = examination()
     gpus = [
         f"{gpu['name']}, compute capability {gpu['compute_capability']}, {gpu['bytes'] / 1e9:.0f} GB"
-        + " (not in use)" * ("problem" in gpu)
+        + (" (not in use)" if "problem" in gpu else "")
         for gpu in found["gpus"]
     ]
     lines = {

@@ -1,26 +1,32 @@
-"""The `hyperftir` command: its subcommands, its exit status, and how it stops."""
+"""The `hyperftir` command: its subcommands, how it reads its arguments, its exit status, and how it stops."""
 
 import atexit
 import functools
 import gc
+import glob
+import re
 import signal
 import textwrap
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from hyperftir._cli import converting, exporting, inspecting, simulating
 from hyperftir._cli.console import messages_on_stderr, note, quote, say, watch
-from hyperftir._cli.options import example
-from hyperftir._cli.wildcards import expanded
-from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._cli.options import GROUPS
+from hyperftir._errors import HyperftirError, UsageError, listing
 from hyperftir._progress import watched_by
 from hyperftir._version import __version__
 from hyperftir._wording import for_the_command
 
+# The commands' arguments that are read, and never written
+_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference")
 _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     simulating.demo: ("demo",),
     inspecting.info: ("info sample.dmt", "info sample.zarr --json"),
@@ -43,7 +49,6 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     simulating.simulate: ("simulate scratch --tiles 3 2 --drift 2",),
     inspecting.doctor: ("doctor", "doctor --json"),
 }
-
 # Plain help, because Rich's takes longer to import than all the rest
 app = typer.Typer(
     add_completion=False,
@@ -54,13 +59,71 @@ app = typer.Typer(
 )
 
 
+def _matches(path: Path) -> list[Path]:
+    if not re.search(r"[*?]", str(path).removeprefix("\\\\?\\")) or path.exists():
+        return [path]
+    pattern = str(path.expanduser()).replace("[", "[[]")
+    return [Path(match) for match in sorted(glob.glob(pattern))] or [path]  # noqa: PTH207
+
+
+def expanded(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments with * and ? expanded in inputs, which Windows's shells leave to us. Brackets are only brackets."""
+    result = dict(arguments)
+    for name in arguments.keys() & _INPUTS:
+        given = arguments[name]
+        if isinstance(given, list | tuple):
+            result[name] = [match for path in given for match in _matches(Path(path))]
+        elif given is not None:
+            result[name], *others = matches = _matches(Path(given))
+            if others:
+                raise UsageError(f"{given}: matches {listing(matches)}, and one is wanted here. Name it.")
+    return result
+
+
+def _example(*commands: str) -> str:
+    return "\b\nExample:\n" + "\n".join(f"  hyperftir {command}" for command in commands)
+
+
+class _Command(TyperCommand):
+    """A subcommand that lists many options in groups, and refuses a second value that would replace the first."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # The parser keeps an option's last value. So each shorter line shows any that came before.
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for parameter, count in Counter(given).items():
+            if count > 1 and not parameter.multiple and len(self._values_of(parameter.name, ctx, args)) > 1:
+                ctx.fail(f"{parameter.opts[-1]} is given {count} times, and only one could count. Give it once.")
+        return super().parse_args(ctx, args)
+
+    def _values_of(self, name: str | None, ctx: Any, args: list[str]) -> set[object]:
+        parser = self.make_parser(ctx)
+        ctx.resilient_parsing = True
+        try:
+            return {parser.parse_args(args[:end])[0].get(str(name)) for end in range(len(args) + 1)} - {None}
+        finally:
+            ctx.resilient_parsing = False
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        if self.name not in ("convert", "ingest"):
+            super().format_options(ctx, formatter)
+            return
+        titles = {keyword: title for title, group in GROUPS.items() for keyword in group} | {"inputs": "Arguments"}
+        sections: dict[str, list[Any]] = {}
+        for parameter in self.get_params(ctx):
+            title = titles.get(str(parameter.name), next(iter(GROUPS)))
+            sections.setdefault(title, []).append(parameter.get_help_record(ctx))
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         say(f"hyperftir {__version__}")
         raise typer.Exit
 
 
-@app.callback(epilog=example("convert sample.dmt -o sample.zarr"))
+@app.callback(epilog=_example("convert sample.dmt -o sample.zarr"))
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
 ) -> None:
@@ -112,7 +175,9 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command, _examples in _COMMANDS.items():
-    app.command(epilog=example(*_examples), short_help=(_command.__doc__ or "").partition("\n")[0])(_guarded(_command))
+    app.command(cls=_Command, epilog=_example(*_examples), short_help=(_command.__doc__ or "").partition("\n")[0])(
+        _guarded(_command)
+    )
 
 
 def main() -> None:

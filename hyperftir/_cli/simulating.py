@@ -1,5 +1,6 @@
 """The commands that make their own data: simulate and demo."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,9 +54,9 @@ def demo(
             tiles=(4, 3), tile_size=64, points=1041, wavenumber_range=(900, 3800), noise=5e-4, gas=0.2, particles=3
         )
         scene.write(folder, name="demo")
-    how: dict[str, Any] = {"preset": "precise", "overwrite": True, "report": True}
-    before = convert(header, folder / "demo.zarr", **how)
-    after = convert(header, folder / "demo-clean.zarr", remove_gases=True, denoise=True, compact=True, **how)
+    convert_to = partial(convert, header, preset="precise", overwrite=True, report=True)
+    before = convert_to(folder / "demo.zarr")
+    after = convert_to(folder / "demo-clean.zarr", remove_gases=True, denoise=True, compact=True)
     for store, what in ((before, "as measured"), (after, "with --remove-gases --denoise --compact")):
         size = byte_size(sum(path.stat().st_size for path in store.rglob("*") if path.is_file()))
         say(f"Wrote {store} ({size}) and {store.with_suffix('.html')}: {what}")

@@ -10,33 +10,33 @@ from typing import NamedTuple
 _LOG_LINES = 12
 # Reasons for which SLURM never starts a job, and the options to change
 _NEVER = {
-    r"PartitionTimeLimit|MaxWall": "--walltime",
-    r"MaxMem\w*Per(Job|Node)|MaxMemPerLimit": "--memory",
-    r"MaxGRESPer(Job|Node)|MinGRES": "--gpus",
-    r"MaxCpuPer(Job|Node)|MinCpu": "--cores",
-    r"PartitionConfig|PartitionNodeLimit|BadConstraints": "--cores, --memory, --gpus, --walltime or --queue",
-    r"InvalidAccount|InvalidQOS|AccountNotAllowed|QOSNotAllowed": "--account or --queue",
+    r"PartitionTimeLimit|MaxWall": "`--walltime`",
+    r"MaxMem\w*Per(Job|Node)|MaxMemPerLimit": "`--memory`",
+    r"MaxGRESPer(Job|Node)|MinGRES": "`--gpus`",
+    r"MaxCpuPer(Job|Node)|MinCpu": "`--cores`",
+    r"PartitionConfig|PartitionNodeLimit|BadConstraints": "`--cores`, `--memory`, `--gpus`, `--walltime` or `--queue`",
+    r"InvalidAccount|InvalidQOS|AccountNotAllowed|QOSNotAllowed": "`--account` or `--queue`",
 }
 _REFUSED = {
-    r"mem": "--memory",
-    r"gres|gpu": "--gpus",
-    r"time|wall": "--walltime",
-    r"account|project|qos": "--account",
-    r"partition|queue": "--queue",
-    r"cpu|processor": "--cores",
-    r"node configuration": "--cores, --memory and --gpus",
+    r"mem": "`--memory`",
+    r"gres|gpu": "`--gpus`",
+    r"time|wall": "`--walltime`",
+    r"account|project|qos": "`--account`",
+    r"partition|queue": "`--queue`",
+    r"cpu|processor": "`--cores`",
+    r"node configuration": "`--cores`, `--memory` and `--gpus`",
 }
 
 
 class State(NamedTuple):
-    """`name` and `reason` are in the batch system's own words."""
+    """A job's state, with its `name` and `reason` in the batch system's own words."""
 
     name: str
     reason: str = ""
     has_ended: bool = False
 
     def __str__(self) -> str:
-        return self.name + f" ({self.reason})" * (self.reason not in ("", "None", "-"))
+        return self.name if self.reason in ("", "None", "-") else f"{self.name} ({self.reason})"
 
 
 GONE = State("no longer in the queue", has_ended=True)

@@ -11,9 +11,9 @@ from typing import Any, Protocol, TypeVar
 
 from hyperftir._model.grid import Place
 from hyperftir._model.source import Tile
-from hyperftir._steps.background_tiles import forget_background
-from hyperftir._steps.step import Workers
-from hyperftir._system.allowance import allowed_cores, memory_limit
+from hyperftir._system.parallel import allowed_cores, memory_limit
+from hyperftir._transform.background_tiles import forget_background
+from hyperftir._transform.stage import Workers
 
 T = TypeVar("T")
 OnDone = Callable[[Place, Any], None]
@@ -66,7 +66,7 @@ def default_workers(tile_shape: tuple[int, ...], *, holds_spectra: bool = False)
 
 @dataclass(frozen=True)
 class Threads:
-    """It opens no port."""
+    """Runs tiles on this process's threads, and opens no port."""
 
     workers: int | None = None
     most_jobs = 1
@@ -87,10 +87,8 @@ class Threads:
         places = {f"tile-{len(tiles) - number:06d}": place for number, place in enumerate(tiles)}
         workers = self.workers or default_workers(next(iter(tiles.values())).shape, holds_spectra=task.holds_spectra)
         # A spare thread takes over while another only waits for the disk.
-        turn, spare = (
-            threading.Semaphore(workers),
-            task.waits_for_the_disk and workers < _MOST_WORKERS and not task.holds_spectra,
-        )
+        turn = threading.Semaphore(workers)
+        spare = task.waits_for_the_disk and workers < _MOST_WORKERS and not task.holds_spectra
         graph = {key: (partial(task, place, tiles[place], turn),) for key, place in places.items()}
 
         def finished(key: str, record: Any, *_: object) -> None:

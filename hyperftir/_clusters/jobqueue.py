@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from hyperftir._clusters.executors import Executor
 from hyperftir._clusters.scheduler import Cluster, needs_cluster_extra
 from hyperftir._clusters.supervisor import RefusedError, Supervisor
-from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._recipe.options import check_choice
+from hyperftir._errors import HyperftirError, UsageError, check_choice
 
+BatchSystem = Literal["slurm", "pbs", "lsf", "sge"]
 # The dask-jobqueue class, the submit command, and the directive that asks for GPUs
 SYSTEMS = {
     "slurm": ("SLURMCluster", "sbatch", "--gres=gpu:{}"),
@@ -39,9 +39,9 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class JobQueue:
-    """None leaves a setting to the site's dask-jobqueue configuration."""
+    """The jobs to ask a batch system for. None leaves a setting to the site's dask-jobqueue configuration."""
 
-    system: str
+    cluster: BatchSystem
     jobs: int = 1
     queue: str | None = None
     account: str | None = None
@@ -52,20 +52,20 @@ class JobQueue:
     interface: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("--cluster", self.system, tuple(SYSTEMS))
+        check_choice("`--cluster`", self.cluster, tuple(SYSTEMS))
         for name, form in _FORMS.items():
             value = getattr(self, name)
             if value is not None and not re.fullmatch(form, value, re.ASCII):
                 example = {"walltime": "02:00:00", "memory": "16GB"}.get(name, "gpu-long")
-                raise UsageError(f"--{name} {value!r} cannot go into a job script. Give one like {example}.")
+                raise UsageError(f"`--{name}` {value!r} cannot go into a job script. Give one like {example}.")
         if self.jobs < 1 or self.gpus < 0 or self.cores < max(1, self.gpus):
-            raise UsageError("--jobs must be at least 1, and --cores at least 1 and at least --gpus.")
+            raise UsageError("`--jobs` must be at least 1, and `--cores` at least 1 and at least `--gpus`.")
 
     def configured(self, key: str) -> Any:
         """The site's or the user's own setting."""
         import dask
 
-        return dask.config.get(f"jobqueue.{self.system}.{key}", None)
+        return dask.config.get(f"jobqueue.{self.cluster}.{key}", None)
 
     def settings(self) -> dict[str, Any]:
         """The arguments of the dask-jobqueue class."""
@@ -79,7 +79,7 @@ class JobQueue:
             "processes": max(1, self.gpus),
             "memory": memory,
             "queue": self.queue,
-            "account" if self.system in ("slurm", "pbs") else "project": self.account,
+            "account" if self.cluster in ("slurm", "pbs") else "project": self.account,
             "walltime": self.walltime,
             "interface": self.interface,
             "python": shlex.quote(sys.executable),
@@ -87,12 +87,12 @@ class JobQueue:
             # --interface does not bind a worker's HTTP port. The site's own arguments come last, and so win.
             "worker_extra_args": ["--dashboard-address", _LOOPBACK, *(self.configured("worker-extra-args") or [])],
         }
-        if self.system == "lsf" and self.walltime and self.walltime.count(":") == 2:
+        if self.cluster == "lsf" and self.walltime and self.walltime.count(":") == 2:
             settings["walltime"] = self.walltime.rpartition(":")[0]  # LSF takes hours and minutes
-        if self.gpus and self.system == "pbs":
+        if self.gpus and self.cluster == "pbs":
             settings["resource_spec"] = f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
         elif self.gpus:
-            directives.append(SYSTEMS[self.system][2].format(self.gpus))
+            directives.append(SYSTEMS[self.cluster][2].format(self.gpus))
         return settings
 
 
@@ -117,7 +117,8 @@ class _Queue:
     """dask-jobqueue writes the job scripts, from our options and the site's configuration, and submits them."""
 
     def __init__(self, cluster: Any) -> None:
-        self._cluster, self._jobs = cluster, dict[str, Any]()
+        self._cluster = cluster
+        self._jobs = dict[str, Any]()
 
     def submit(self, name: str) -> str:
         cluster = self._cluster
@@ -148,11 +149,11 @@ def _dask_jobqueue() -> Any:
 @contextmanager
 def submitted(queue: JobQueue) -> Iterator[Executor]:
     """Keep the jobs running, and cancel them on the way out."""
-    name, command, _ = SYSTEMS[queue.system]
+    name, command, _ = SYSTEMS[queue.cluster]
     kind = getattr(_dask_jobqueue(), name)
     if shutil.which(command) is None:
         raise HyperftirError(
-            f"--cluster {queue.system}: {command} is not on the PATH. Run this on the cluster's login node."
+            f"`--cluster {queue.cluster}`: {command} is not on the PATH. Run this on the cluster's login node."
         )
     from distributed import Client
 
@@ -161,7 +162,9 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
     try:
         cluster = kind(scheduler_options=options, **queue.settings())
     except (OSError, ValueError, RuntimeError) as error:
-        raise HyperftirError(f"--cluster {queue.system}: cannot start ({error}). Check the cluster options.") from error
+        raise HyperftirError(
+            f"`--cluster {queue.cluster}`: cannot start ({error}). Check the cluster options."
+        ) from error
     # Workers that reach their wall time drop their connections, which Dask would report with tracebacks.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with cluster, Client(cluster, set_as_default=False) as client:
@@ -171,6 +174,7 @@ def submitted(queue: JobQueue) -> Iterator[Executor]:
         def worker_names() -> list[str]:
             return [str(worker.name) for worker in list(cluster.scheduler.workers.values())]
 
-        executor, logs = Cluster(client), Path(queue.configured("log-directory") or Path.cwd())
-        with Supervisor(queue.system, queue.jobs, _Queue(cluster), executor, worker_names, logs):
+        executor = Cluster(client)
+        logs = Path(queue.configured("log-directory") or Path.cwd())
+        with Supervisor(queue.cluster, queue.jobs, _Queue(cluster), executor, worker_names, logs):
             yield executor

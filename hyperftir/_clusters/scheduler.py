@@ -36,14 +36,17 @@ def _run(call: Callable[[], T]) -> T:
 
 
 class Cluster:
-    """Several jobs may share it. `finished` and `in_flight` count the tasks of them all."""
+    """Runs tiles on a Dask scheduler. Several jobs may share it, and `finished` and `in_flight` count for all."""
 
     most_jobs = 16
 
     def __init__(self, client: Any) -> None:
         self.client, self.finished, self.in_flight = client, 0, 0
-        self._lock, self._failure = threading.Lock(), list[Exception]()
-        self._threads, self._counted, self._futures = 0, -math.inf, set[Any]()
+        self._lock = threading.Lock()
+        self._failure = list[Exception]()
+        self._threads = 0
+        self._counted = -math.inf
+        self._futures = set[Any]()
 
     def _window(self) -> int:
         if time.monotonic() - self._counted > 1:
@@ -83,7 +86,9 @@ class Cluster:
         self, calls: Iterator[tuple[Any, Callable[[], T]]], priority: int = 0
     ) -> Generator[tuple[Any, T], None, None]:
         """Run the calls, and yield each one's label and result as it comes."""
-        name, ready, labels = f"tile-{os.urandom(8).hex()}", SimpleQueue[Any](), dict[Any, Any]()
+        name = f"tile-{os.urandom(8).hex()}"
+        ready = SimpleQueue[Any]()
+        labels = dict[Any, Any]()
         try:
             while True:
                 with self._errors():
@@ -129,11 +134,11 @@ class Cluster:
         except KilledWorker as error:
             raise HyperftirError(
                 "Workers died again and again on one tile, most likely for want of memory. "
-                "Give them more, and run the same command again to go on."
+                "Give them more, and run the `same command` again to go on."
             ) from error
         except (CancelledError, CommClosedError, ClosedClientError) as error:
             self._failure.append(
-                ClusterError(f"The scheduler was lost ({error}). Run the same command again to go on.")
+                ClusterError(f"The scheduler was lost ({error}). Run the `same command` again to go on.")
             )
         raise self._failure[0]
 
@@ -153,7 +158,7 @@ def executor_for(workers: int | None, scheduler: str | None) -> Iterator[Executo
         client = Client(scheduler, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:
         raise HyperftirError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or drop --scheduler."
+            f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or drop `--scheduler`."
         ) from error
     try:
         if not client.nthreads():

@@ -22,12 +22,12 @@ _QUICKEST_POLL, _SLOWEST_POLL, _REMINDER, _RETRY = 1, 15, 60, 60
 
 
 class RefusedError(Exception):
-    """In the batch system's own words."""
+    """The batch system would not take a job. The message is in its own words."""
 
 
 class Queue(Protocol):
     def submit(self, name: str) -> str:
-        """Returns the job's id. Its workers' names begin with `name`."""
+        """Submit a job, and return its id. Its workers' names begin with `name`."""
         ...
 
     def cancel(self, job: str) -> None: ...
@@ -43,7 +43,7 @@ class _Job:
     last_seen: float | None = None
 
     def __str__(self) -> str:
-        joined = f" with {self.workers} worker(s)" * bool(self.workers)
+        joined = f" with {self.workers} worker(s)" if self.workers else ""
         return f"job {self.id} is {self.state}{joined}"
 
 
@@ -60,8 +60,11 @@ class Supervisor:
         self._system, self._wanted, self._queue, self._cluster = system, wanted, queue, cluster
         self._worker_names, self._logs = worker_names, logs
         self._jobs: list[_Job] = []
-        self._submitted, self._failures, self._refused_at = 0, 0, -float(_RETRY)
-        self._stop, self._thread = threading.Event(), threading.Thread(target=self._watch, daemon=True)
+        self._submitted = 0
+        self._failures = 0
+        self._refused_at = -float(_RETRY)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
 
     def __enter__(self) -> None:
         self._thread.start()
@@ -76,11 +79,17 @@ class Supervisor:
             raise
 
     def _watch(self) -> None:
-        said, said_at, changed_at, asked_at, names = "", 0.0, time.monotonic(), 0.0, list[str]()
+        said = ""
+        said_at = 0.0
+        changed_at = time.monotonic()
+        asked_at = 0.0
+        names = list[str]()
         try:
             while not self._stop.is_set():
                 self._top_up()
-                now, before, names = time.monotonic(), names, sorted(self._worker_names())
+                now = time.monotonic()
+                before = names
+                names = sorted(self._worker_names())
                 changed_at = now if names != before else changed_at
                 # A busy controller serves a whole site, so it is asked less often while nothing changes.
                 if names != before or now - asked_at >= min(_SLOWEST_POLL, max(_QUICKEST_POLL, (now - changed_at) / 4)):
@@ -109,7 +118,7 @@ class Supervisor:
             except RefusedError as refusal:
                 said = f"The batch system refused a job: {refusal}. Check {options_to_blame(str(refusal))}."
                 if not self._jobs:
-                    raise ClusterError(said + " Finished tiles are kept." * bool(self._cluster.finished)) from None
+                    raise ClusterError(f"{said} Finished tiles are kept." if self._cluster.finished else said) from None
                 self._refused_at = time.monotonic()
                 log.warning("%s Going on with %d job(s).", said, len(self._jobs))
             else:
@@ -117,7 +126,8 @@ class Supervisor:
                 log.info("Submitted job %s.", self._jobs[-1].id)
 
     def _review(self, names: list[str]) -> None:
-        states, now = STATES[self._system]([job.id for job in self._jobs]), time.monotonic()
+        states = STATES[self._system]([job.id for job in self._jobs])
+        now = time.monotonic()
         for job in list(self._jobs):
             job.state = states.get(job.id, job.state)
             job.workers = sum(name == job.name or name.startswith(f"{job.name}-") for name in names)
@@ -138,7 +148,7 @@ class Supervisor:
             return
         error = ClusterError(
             f"{self._failures} jobs in a row ended without doing a tile. The last was job {job.id}: {how}. "
-            "Mend what its log shows, and run the same command again to go on."
+            "Mend what its log shows, and run the `same command` again to go on."
         )
         for line in end_of_log(self._system, job.id, self._logs):
             error.add_note(line)

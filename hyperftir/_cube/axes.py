@@ -81,7 +81,8 @@ def axis_of(array: xr.DataArray, dim: str, name: str) -> Axis:
         or not np.isfinite(coordinate.values).all()
     ):
         raise HyperftirError(f"{name}: its {dim} coordinate is not one finite number for each {dim}. Assign it again.")
-    values, unit = np.atleast_1d(np.asarray(coordinate, np.float64)), str(coordinate.attrs.get("units", "")).strip()
+    values = np.atleast_1d(np.asarray(coordinate, np.float64))
+    unit = str(coordinate.attrs.get("units", "")).strip()
     if dim == "wavenumber" and unit.replace(" ", "").lower() not in _PER_CENTIMETRE:
         raise HyperftirError(f"{name}: its wavenumbers are in {unit!r}. Give them in cm-1.")
     scale = 1.0 if dim == "wavenumber" else _MICROMETRES.get(unit)

@@ -1,6 +1,7 @@
-"""A variable that is read, or worked out, only where it is indexed."""
+"""Variables that are read or worked out only where they are indexed, such as the spectra of a compact cube."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,19 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, on_host
+from hyperftir._model.labels import ATTRS, inherited_attrs
+from hyperftir._system.parallel import one_blas_thread
+
+# Bands that are rebuilt at a time, where a reader has the choice
+_BANDS = 256
 
 
 class _Blocks(BackendArray):
     def __init__(self, shape: tuple[int, ...], dtype: str, read: Callable[..., Array]) -> None:
-        self.shape, self.dtype, self.read = shape, np.dtype(dtype), read
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self.read = read
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
@@ -34,6 +42,31 @@ def lazy_variable(
     attrs: Mapping[Any, Any],
     encoding: Mapping[str, Any],
 ) -> xr.Variable:
-    """`read` takes a slice for each dimension, with its start and its stop and no step."""
+    """A variable that calls `read` where it is indexed, with a slice of start and stop for each dimension."""
     blocks = indexing.LazilyIndexedArray(_Blocks(tuple(sizes.values()), dtype, read))
     return xr.Variable(tuple(sizes), blocks, attrs, encoding)
+
+
+def with_spectra(dataset: xr.Dataset) -> xr.Dataset:
+    """Any other dataset, and one that has its spectra already, is returned as it is."""
+    if not {"scores", "loadings"} <= dataset.keys():
+        return dataset
+    scores, loadings = dataset.scores.variable, dataset.loadings.variable
+    name = str(dataset.attrs.get("quantity", "spectrum")).replace("-", "_")
+    if name in dataset or set(loadings.dims) != {"component", "wavenumber"} or "component" not in scores.dims:
+        return dataset
+    image = {dim: size for dim, size in scores.sizes.items() if dim != "component"}
+    chunks = scores.encoding.get("preferred_chunks", {})
+    encoding = {"preferred_chunks": {"wavenumber": _BANDS} | {dim: chunks[dim] for dim in image if dim in chunks}}
+    encoding |= {key: scores.encoding[key] for key in ["shards"] if key in scores.encoding}
+    read = partial(_rebuilt, scores, loadings.compute().transpose("wavenumber", "component").values)
+    attrs = ATTRS.get(name, {}) | inherited_attrs(name, dataset.attrs)
+    sizes = {"wavenumber": loadings.sizes["wavenumber"], **image}
+    return dataset.assign({name: lazy_variable(sizes, "float32", read, attrs, encoding)})
+
+
+def _rebuilt(scores: xr.Variable, loadings: Array, bands: slice, *image: slice) -> Array:
+    dims = [dim for dim in scores.dims if dim != "component"]
+    part = on_host(scores.isel(dict(zip(dims, image, strict=True))).compute().transpose("component", ...).data)
+    with one_blas_thread():
+        return np.asarray(np.tensordot(loadings[bands], part, 1), np.float32)

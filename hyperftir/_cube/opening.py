@@ -1,20 +1,20 @@
-"""`open_spectra`: any Zarr store of spectra as a lazy dataset."""
+"""`open_spectra`: any Zarr store of spectra as a lazy dataset whose slices Zarr can store again."""
 
 import warnings
 from pathlib import Path
+from typing import Any, Self, TypeVar
 
 import xarray as xr
 
-from hyperftir._cube.chunking import EvenlyChunked
-from hyperftir._cube.compact import with_spectra
-from hyperftir._cube.lazy import lazy_variable
+from hyperftir._cube.lazy import lazy_variable, with_spectra
 from hyperftir._errors import HyperftirError
+from hyperftir._model.grid import USUAL_TILE
 from hyperftir._model.labels import INTERFEROGRAMS, inherited_attrs
-from hyperftir._store.metadata import check_format, is_original, is_zarr, store_content
-from hyperftir._store.reading import Store
+from hyperftir._store.probe import StoreProbe
+from hyperftir._store.reading import StoreReader
 from hyperftir._system.paths import PathLike, absolute, stamp
 
-_USUAL_TILE = 128
+V = TypeVar("V", bound=xr.Variable)
 
 
 def open_spectra(path: PathLike) -> xr.Dataset:
@@ -52,13 +52,14 @@ def open_spectra(path: PathLike) -> xr.Dataset:
 
 def open_unchunked(path: Path) -> xr.Dataset:
     """The store without Dask: indexing an array reads just that part."""
-    if not is_zarr(path):
+    probe = StoreProbe(path)
+    if not probe.is_zarr:
         cause = "not a finished hyperftir store, nor any other Zarr store" if path.exists() else "does not exist"
         raise HyperftirError(f"{path}: {cause}. Give a store that `hyperftir convert` has completed.")
-    check_format(path)
-    if store_content(path) == INTERFEROGRAMS:
+    probe.check_format()
+    if probe.content == INTERFEROGRAMS:
         raise HyperftirError(f"{path}: holds interferograms, not spectra. Run `hyperftir convert` on it first.")
-    store = Store(path) if is_original(path) else None
+    store = StoreReader(probe) if probe.is_original else None
     if store:
         store.found.refuse_damage()
     try:
@@ -87,10 +88,25 @@ def tile_shape(dataset: xr.Dataset) -> tuple[int, int]:
     encoding = cubes[0].encoding if cubes else {}
 
     def side(dim: str) -> int:
-        chunk = int(encoding.get("preferred_chunks", {}).get(dim, _USUAL_TILE))
+        chunk = int(encoding.get("preferred_chunks", {}).get(dim, USUAL_TILE))
         if encoding.get("shards") and dim in cubes[0].dims and encoding["shards"][cubes[0].dims.index(dim)] == chunk:
             return chunk
-        wanted = chunk * max(1, _USUAL_TILE // chunk) if chunk <= 2 * _USUAL_TILE else _USUAL_TILE
+        wanted = chunk * max(1, USUAL_TILE // chunk) if chunk <= 2 * USUAL_TILE else USUAL_TILE
         return max(1, min(wanted, dataset.sizes.get(dim, 1)))
 
     return side("y"), side("x")
+
+
+class EvenlyChunked(xr.Variable):
+    """A variable that evens out its chunks when it is sliced, as `to_zarr` refuses a short first one."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Self:
+        return evenly_chunked(super().__getitem__(key))
+
+
+def evenly_chunked(variable: V) -> V:
+    if variable.chunks and variable.size:
+        return variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
+    return variable

@@ -1,4 +1,4 @@
-"""Any labelled cube, read a block at a time. Exports, the report and `info` all read through this."""
+"""Any labelled cube, read a block at a time. Exports, the report, `info` and the steps all read through this."""
 
 import json
 import math
@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from hyperftir._arrays import Array, even_step, on_host
+from hyperftir._arrays import Array, edges_of_runs, even_step, on_host
 from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, plain_name
-from hyperftir._cube.compact import with_spectra
+from hyperftir._cube.lazy import with_spectra
 from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
@@ -31,6 +31,11 @@ from hyperftir._system.paths import PathLike, absolute
 Index = tuple[slice, slice, slice]
 Region = tuple[int, int, int, int]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
+if TYPE_CHECKING:
+    import typing_extensions
+
+    # A step gives back the kind that it was given, and a Dataset for a path.
+    SameKind = typing_extensions.TypeVar("SameKind", bound=xr.Dataset | xr.DataArray, default=xr.Dataset)
 _BLOCK_VALUES = 2**22
 S = TypeVar("S")
 T = TypeVar("T")
@@ -58,7 +63,7 @@ def open_cube(given: CubeLike) -> "Cube":
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """Seen as (wavenumber, y, x) with each ascending, whatever the dataset's own order. `path` is its store.
+    """A dataset's spectra as ascending (wavenumber, y, x), whatever its own order. `path` is its store.
 
     Band maps have the names of their `channels` in place of wavenumbers.
     """
@@ -99,12 +104,17 @@ class Cube:
         return self.axes[2].values
 
     @property
+    def is_placed(self) -> bool:
+        """Whether y and x are in µm."""
+        return all(axis.physical for axis in self.axes)
+
+    @property
     def band_names(self) -> list[str]:
         return list(self.channels) or [f"{wavenumber:.3f} cm-1" for wavenumber in self.wavenumbers]
 
     @cached_property
     def labels(self) -> Labels:
-        """With attributes that are only numbers and text, and that are true of these bands."""
+        """All of the cube but its values. The attributes are plain numbers and text, and true of these bands."""
         attrs = attrs_for_bands(_plain_attrs(self.dataset.attrs), self.wavenumbers)
         names: dict[Hashable, str] = {self.key: self.variable, **{key: plain_name(key) for key in self._map_keys}}
         own = {name: _plain_attrs(self.dataset.variables[key].attrs) for key, name in names.items()}
@@ -117,7 +127,9 @@ class Cube:
             for name in CURVES
             if name in self.dataset.variables and set(self.dataset.variables[name].dims) <= {"wavenumber"}
         }
-        return Labels(self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own, curves)
+        return Labels(
+            self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own, curves, in_micrometres=self.is_placed
+        )
 
     @cached_property
     def acquisition(self) -> Acquisition | None:
@@ -135,39 +147,20 @@ class Cube:
         down, across = (
             step and (stated if stated and math.isclose(step, stated) else float(f"{step:.12g}")) for step in found
         )
-        return (down, across) if down and across and all(axis.physical for axis in self.axes) else None
+        return (down, across) if down and across and self.is_placed else None
 
-    @cached_property
+    @property
     def tile_numbers(self) -> tuple[Array, Array] | None:
-        """The instrument's tile for each row and for each column, where the coordinates still tell."""
-        if not (self.acquisition and all(axis.physical for axis in self.axes)):
-            return None
-        grid, pixel = self.acquisition.grid, self.acquisition.pixel_size
-        rows, columns = (
-            np.floor(axis.values / (side * pixel)).astype(np.intp)
-            for axis, side in zip(self.axes[1:], grid.tile_shape, strict=True)
-        )
-        inside = min(rows[0], columns[0]) >= 0 and rows[-1] < grid.shape[0] and columns[-1] < grid.shape[1]
-        return (rows, columns) if inside else None
+        return self.labels.tile_numbers
 
-    def tile_spans(self, tile_shape: tuple[int, int] | None = None) -> tuple[list[slice], list[slice]]:
-        """The rows and the columns of each tile: of this shape, or the instrument's, or else the usual ones."""
-        sides = tile_shape or (_CHUNK["y"], _CHUNK["x"])
-        numbers = None if tile_shape else self.tile_numbers
-        rows, columns = (
-            [slice(*pair) for pair in pairwise(_edges(along))]
-            for along in numbers or (np.arange(size) // side for size, side in zip(self.shape[1:], sides, strict=True))
-        )
-        return rows, columns
+    def flags(self, rows: slice, columns: slice) -> Array | None:
+        """These pixels of `pixel_flags`, if the cube has that map."""
+        flags = self.maps.get("pixel_flags")
+        return flags.read(rows, columns) if flags else None
 
     def unflagged(self, rows: slice, columns: slice) -> Array:
-        return self._unflagged[rows, columns]
-
-    @cached_property
-    def _unflagged(self) -> Array:
-        if "pixel_flags" in self.maps:
-            return np.asarray(self.maps["pixel_flags"].read(slice(None), slice(None)) == 0)
-        return np.broadcast_to(True, self.shape[1:])
+        flags = self.flags(rows, columns)
+        return np.ones((len(self.y[rows]), len(self.x[columns])), bool) if flags is None else np.asarray(flags == 0)
 
     @cached_property
     def tile_status(self) -> Array | None:
@@ -188,7 +181,7 @@ class Cube:
             if plain_name(key) != self.variable and set(array.dims) == image and array.dtype.kind in "fiub"
         ]
 
-    @property
+    @cached_property
     def maps(self) -> dict[str, PixelMap]:
         """The dataset's other variables on (y, x), such as `zpd`."""
         kinds = {key: self.dataset.variables[key].dtype.name.replace("bool", "uint8") for key in self._map_keys}
@@ -211,7 +204,7 @@ class Cube:
         return describe_acquisition(attrs) | image | describe_spectra(attrs, self.wavenumbers) | describe_origin(attrs)
 
     def cut(self, wavenumber_range: tuple[float, float] | None = None, region: Region | None = None) -> "Cube":
-        """`region` is (x, y, width, height) in pixels."""
+        """A part of the cube. `region` is (x, y, width, height) in pixels."""
         _, rows, columns = self.shape
         x, y, width, height = map(operator.index, (0, 0, columns, rows) if region is None else region)
         if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
@@ -229,7 +222,7 @@ class Cube:
         return self.read(index, self.labels.dtype)
 
     def read(self, index: Index, dtype: str) -> Array:
-        """The result may be a view of the user's own array, so it must not be written to."""
+        """Some values as `dtype`. They may be a view of the user's own array, so they must not be written to."""
         try:
             with np.errstate(over="raise"):
                 return self._read(self.key, index).astype(dtype, copy=False)
@@ -275,7 +268,8 @@ class Cube:
             if len(edges[number]) > 2:
                 break
         cuts = [[slice(*pair) for pair in pairwise(along)] for along in edges]
-        indexes, kind = [(bands, rows, columns) for bands, rows, columns in product(*cuts)], dtype or self.labels.dtype
+        indexes = [(bands, rows, columns) for bands, rows, columns in product(*cuts)]
+        kind = dtype or self.labels.dtype
 
         def work(index: Index) -> tuple[Index, T]:
             return index, function(index, self.read(index, kind))
@@ -297,11 +291,7 @@ class Cube:
             numbers = np.searchsorted(np.cumsum(variable.chunksizes[dim]), axis.positions, "right")
         else:
             numbers = axis.positions // variable.encoding.get("preferred_chunks", {}).get(dim, _CHUNK[dim])
-        return _edges(numbers)
-
-
-def _edges(numbers: Array) -> list[int]:
-    return [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+        return edges_of_runs(numbers)
 
 
 def _merged(edges: list[int], most: int) -> list[int]:
@@ -315,7 +305,8 @@ def _merged(edges: list[int], most: int) -> list[int]:
 
 def indexer(positions: Array) -> slice | Array:
     """A slice wherever one will do, since it neither copies nor grows a Dask graph."""
-    first, last = int(positions[0]), int(positions[-1])
+    first = int(positions[0])
+    last = int(positions[-1])
     step = 1 if last >= first else -1
     if not np.array_equal(positions, np.arange(first, last + step, step)):
         return positions
@@ -323,7 +314,7 @@ def indexer(positions: Array) -> slice | Array:
 
 
 def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """As numbers, lists of numbers and text, which both netCDF and JSON hold."""
+    """Attributes as numbers, lists of numbers and text, which both netCDF and JSON hold."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -7,7 +7,8 @@ from hyperftir._arrays import Array
 
 def moments(block: Array) -> Array:
     """(3, planes): each plane's count, mean and sum of squared deviations, leaving out what is not finite."""
-    found, wide = np.zeros((3, len(block))), np.empty(block.shape[1:])
+    found = np.zeros((3, len(block)))
+    wide = np.empty(block.shape[1:])
     with np.errstate(all="ignore"):
         for number, plane in enumerate(block):
             wide[...] = plane
@@ -41,9 +42,10 @@ class BandStatistics:
         self.count, self._mean, self._squares = np.zeros((3, bands))
 
     def add(self, bands: slice, found: Array) -> None:
-        """`found` are a block's `moments`."""
+        """Merge in the `moments` of a block of these bands."""
         count, mean, squares = found
-        share, step = count / np.maximum(self.count[bands] + count, 1), mean - self._mean[bands]
+        share = count / np.maximum(self.count[bands] + count, 1)
+        step = mean - self._mean[bands]
         self._squares[bands] += squares + step**2 * self.count[bands] * share
         self._mean[bands] += step * share
         self.count[bands] += count

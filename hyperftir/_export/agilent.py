@@ -3,22 +3,23 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from hyperftir._agilent import writer
-from hyperftir._agilent.files import fold, measurement_name
-from hyperftir._agilent.header import is_our_export
-from hyperftir._arrays import even_step, next_power_of_two
+from hyperftir._arrays import even_step, next_power_of_two, padded
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._export import quasar
+from hyperftir._formats.agilent import writer
+from hyperftir._formats.agilent.files import measurement_name
+from hyperftir._formats.agilent.header import is_our_export
 from hyperftir._model.acquisition import MAX_TILE_SIDE, Acquisition
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._progress import progress_of
+from hyperftir._system.folders import fold
 
 # Other readers take only square tiles of these sides.
 _SIDES = (128, 64, 32, 16, 8, 4, 2)
@@ -43,7 +44,8 @@ def _side(cube: Cube) -> int:
 
 def _bands(cube: Cube) -> tuple[float, int]:
     """The header holds a step, and the number of steps to the first band."""
-    nu, own = quasar.wavenumbers(cube), cube.acquisition.vendor_step if cube.acquisition else 0
+    nu = quasar.wavenumbers(cube)
+    own = cube.acquisition.vendor_step if cube.acquisition else 0
     step = even_step(nu) if len(nu) > 1 else None
     steps = [own * 2.0**power for power in range(-6, 7)] if len(nu) > 1 else [own, float(nu[0])]
     steps += [float(nu[-1]) / max(round(nu[-1] / step), 1)] if step else []
@@ -66,7 +68,9 @@ def _time(cube: Cube) -> str:
 def mosaic_of(cube: Cube) -> Acquisition:
     if cube.channels:
         raise HyperftirError(f"{cube.name}: the vendor's format holds spectra, and no named maps. Export to .mat.")
-    (step, first), side, pitch = _bands(cube), _side(cube), cube.pitch or (1.0, 1.0)
+    step, first = _bands(cube)
+    side = _side(cube)
+    pitch = cube.pitch or (1.0, 1.0)
     if (cube.pitch is None and max(cube.shape[1:]) > 1) or not math.isclose(*pitch):
         warn(
             f"{cube.name}: the vendor's format has square pixels of one size, so these are written as {pitch[1]:g} µm."
@@ -77,7 +81,7 @@ def mosaic_of(cube: Cube) -> Acquisition:
             f"{cube.name}: the vendor's format holds whole tiles, so its {cube.shape[2]} x {cube.shape[1]} pixels are "
             f"padded to {across * side} x {down * side} with NaN, on the right and below."
         )
-    taken = cube.acquisition or Acquisition(**{field.name: field.type() for field in fields(Acquisition)})  # type: ignore[operator]
+    taken = cube.acquisition or Acquisition(0, 0, 0.0, side, side, down, across, pitch[1])
     binning = round(taken.binning * pitch[1] / taken.pixel_size) if cube.acquisition else 1
     # Other readers search the header's bytes, so it gets none of the user's own text.
     words = {
@@ -107,7 +111,8 @@ def tile_paths(header: Path, mosaic: Acquisition) -> list[Path]:
 
 def earlier_tiles(cube: Cube, header: Path) -> list[Path]:
     """Those of an earlier export of this name. Raise if the name is a measurement's, or was the cube's own."""
-    stem, source = fold(header.stem), str(cube.labels.attrs.get("source", ""))
+    stem = fold(header.stem)
+    source = str(cube.labels.attrs.get("source", ""))
     files = sorted(header.parent.iterdir()) if header.parent.is_dir() else []
     namesakes = [path for path in files if path.suffix.lower() in _VENDORS and fold(measurement_name(path)) == stem]
     own = [
@@ -131,8 +136,7 @@ def earlier_tiles(cube: Cube, header: Path) -> list[Path]:
 def write(cube: Cube, mosaic: Acquisition, header: Path, tiles: Sequence[Path]) -> None:
     def write_tile(tile: tuple[Place, Path]) -> None:
         block = cube[slice(None), *mosaic.grid.region(tile[0])]
-        room = [(0, 0), *((0, mosaic.tile_width - size) for size in block.shape[1:])]
-        writer.write_tile(tile[1], np.pad(block, room, constant_values=np.nan) if np.any(room) else block, mosaic)
+        writer.write_tile(tile[1], padded(block, mosaic.tile_shape), mosaic)
 
     writer.write_header(header, writer.export_group(mosaic))
     with progress_of(cube.path.name if cube.path else cube.name) as progress:

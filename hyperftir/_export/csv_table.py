@@ -1,14 +1,14 @@
-"""CSV: the mean spectrum, chosen pixels, or band maps. No cell holds text from the measurement."""
+"""CSV: a spectrum, the mean spectrum, chosen pixels, or band maps. No cell holds text from the measurement."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hyperftir._arrays import spans
 from hyperftir._cube.reader import Cube
 from hyperftir._cube.statistics import BandStatistics, moments
-from hyperftir._text.writing import write_columns
 
 
 def write_mean(cube: Cube, path: Path) -> None:
@@ -36,3 +36,8 @@ def write_maps(cube: Cube, pixels: Sequence[tuple[int, int]], path: Path) -> Non
         for part in (cube.cut(region=region) for region in regions):
             table = np.stack([*np.meshgrid(part.x, part.y), *part[:, :, :]])
             np.savetxt(file, table.reshape(len(table), -1).T, "%.9g", ",")
+
+
+def write_columns(path: Path, columns: Mapping[str, ArrayLike]) -> None:
+    """CSV with one title row. Nine digits give back every float32 exactly."""
+    np.savetxt(path, np.column_stack(list(columns.values())), "%.9g", ",", header=",".join(columns), comments="")

@@ -1,11 +1,13 @@
-"""ENVI: a text header beside band-sequential float32."""
+"""ENVI: a text header beside float32 in the order [band][row][column], which MATLAB shares."""
 
 import math
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
 
 from hyperftir._cube.reader import Cube
-from hyperftir._export.band_sequential import write_band_sequential
-from hyperftir._export.limits import pitch_or_warn
+from hyperftir._export.targets import pitch_or_warn
 
 
 def data_path(header: Path) -> Path:
@@ -46,3 +48,17 @@ def write(cube: Cube, path: Path, data: Path) -> None:
     path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
     with data.open("wb") as file:
         write_band_sequential(cube, file)
+
+
+def write_band_sequential(cube: Cube, file: BinaryIO) -> None:
+    """Write the cube as little-endian float32, band after band, from the file's position on."""
+    start = file.tell()
+    bands, height, width = cube.shape
+    for (planes, rows, columns), block in cube.blocks():
+        whole_rows = block.shape[2] == width
+        for band, values in enumerate(block, planes.start):
+            plane = np.ascontiguousarray(values, "<f4")
+            for row, run in enumerate([plane] if whole_rows else plane, rows.start):
+                file.seek(start + 4 * ((band * height + row) * width + columns.start))
+                file.write(run.data)
+    file.seek(start + 4 * bands * height * width)

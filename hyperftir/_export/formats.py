@@ -5,15 +5,13 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from hyperftir._cleaning.band_maps import Band
+from hyperftir._cleaning.band_maps import Band, band_channels
 from hyperftir._cube.reader import Cube, CubeLike, Region, open_cube
-from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._errors import HyperftirError, UsageError, check_switch
 from hyperftir._export import csv_table, envi
-from hyperftir._export.channels import band_channels
 from hyperftir._export.targets import check_target, describes, is_our_export
 from hyperftir._system.atomic import publishing, remove, writing
-from hyperftir._system.paths import PathLike, absolute, followed
-from hyperftir._system.space import check_space
+from hyperftir._system.paths import PathLike, absolute, check_space, followed
 
 # Loaded on use, since each brings a library of its own
 _WRITERS = {
@@ -63,12 +61,13 @@ def export(
     >>> export(store, "maps.ome.tif", bands=["1655", "1600:1700"]).name
     'maps.ome.tif'
     """
+    check_switch("overwrite", overwrite)
     output = absolute(output)
     extension = next((known for known in _EXTENSIONS if output.name.lower().endswith(known)), None)
     if extension is None:
         raise UsageError(f"{output}: the extension names no format. Use one of: {', '.join(_EXTENSIONS)}.")
     if len(pixels) and (extension != ".csv" or region is not None):
-        raise UsageError("--pixel is for .csv, and does not go with --region.")
+        raise UsageError("`--pixel` is for .csv, and does not go with `--region`.")
     cube = real_cube(store).cut(wavenumber_range, region)
     if len(bands):
         cube = band_channels(cube, [bands] if isinstance(bands, str) else bands)
@@ -99,9 +98,11 @@ def export(
 def _export_mosaic(cube: Cube, output: Path, overwrite: bool) -> None:
     from hyperftir._export import agilent
 
-    mosaic, header = agilent.mosaic_of(cube), followed(output)
+    mosaic = agilent.mosaic_of(cube)
+    header = followed(output)
     with writing(output):
-        earlier, tiles = agilent.earlier_tiles(cube, header), agilent.tile_paths(header, mosaic)
+        earlier = agilent.earlier_tiles(cube, header)
+        tiles = agilent.tile_paths(header, mosaic)
         check_target(header, cube.path, is_ours=True, overwrite=overwrite)
         check_space(header, 4 * cube.shape[0] * math.prod(mosaic.image_shape))
         with publishing(header, *tiles) as temporaries:

@@ -17,7 +17,7 @@ from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, byte_size
 from hyperftir._export import quasar
-from hyperftir._export.band_sequential import write_band_sequential
+from hyperftir._export.envi import write_band_sequential
 
 MAX_ARRAY_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
@@ -38,7 +38,8 @@ def _head(name: str, matlab_class: int, shape: tuple[int, int], stored: int = 0)
 @contextmanager
 def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
     """Frame the values that the caller writes."""
-    (matlab_class, kind), size = _KINDS[itemsize], math.prod(shape) * itemsize
+    matlab_class, kind = _KINDS[itemsize]
+    size = math.prod(shape) * itemsize
     head = _head(name, matlab_class, shape) + struct.pack("<II", kind, size)
     file.write(struct.pack("<II", _MATRIX, len(head) + size + -size % 8) + head)
     yield
@@ -70,13 +71,13 @@ def write(cube: Cube, path: Path) -> None:
     if (size := pixels * max(4 * bands, 8)) > MAX_ARRAY_BYTES:
         raise HyperftirError(
             f"{cube.name}: {byte_size(size)} is more than the 2 GiB that a .mat array can hold. "
-            "Export less with --range or --region, or export to .dmt for Quasar or to .hdr for MATLAB."
+            "Export less with `--range` or `--region`, or export to .dmt for Quasar or to .hdr for MATLAB."
         )
     map_y, map_x = quasar.positions(cube)
     with path.open("wb") as file:
         file.write(b"MATLAB 5.0 MAT-file, written by hyperftir".ljust(116) + bytes(8) + b"\x00\x01IM")
         # Quasar takes the largest array for the spectra, and of several as large the last by name.
-        for name in [cube.variable, *["z"] * (bands == 1)]:
+        for name in (cube.variable, "z") if bands == 1 else (cube.variable,):
             with _matrix(file, name, (pixels, bands), 4):
                 write_band_sequential(cube, file)
         # It names the columns by the first array that fits them, with capitals first.

@@ -11,8 +11,8 @@ import tifffile
 from hyperftir._arrays import next_power_of_two
 from hyperftir._cube.reader import Cube
 from hyperftir._export import pyramid
-from hyperftir._export.limits import pitch_or_warn
-from hyperftir._export.tiled import TiledImage
+from hyperftir._export.pyramid import TiledImage
+from hyperftir._export.targets import pitch_or_warn
 
 
 def write(cube: Cube, path: Path) -> None:

@@ -13,8 +13,8 @@ from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import warn
 from hyperftir._export import pyramid
-from hyperftir._export.limits import pitch_or_warn
-from hyperftir._export.tiled import TiledImage
+from hyperftir._export.pyramid import TiledImage
+from hyperftir._export.targets import pitch_or_warn
 from hyperftir._store.shard import with_checksum
 
 _CHUNK = (8, pyramid.TILE, pyramid.TILE)
@@ -23,7 +23,8 @@ _ABSENT = 2**64 - 1
 
 
 def write(cube: Cube, path: Path) -> None:
-    shapes, group = pyramid.level_shapes(cube.shape), zarr.create_group(path, zarr_format=3)
+    shapes = pyramid.level_shapes(cube.shape)
+    group = zarr.create_group(path, zarr_format=3)
     with ExitStack() as stack:
         levels = []
         for number, shape in enumerate(shapes):
@@ -85,7 +86,7 @@ def _image(
     levels: int,
     channels: list[dict[str, Any]],
 ) -> dict[str, Any]:
-    """`sizes` and `centre` are the first voxel's."""
+    """The OME metadata of one image. `sizes` and `centre` are those of its first voxel."""
     datasets = []
     for number in range(levels):
         scale = [sizes[0], *(size * 2**number for size in sizes[1:])]
@@ -130,7 +131,8 @@ class _Shards:
 
     def __init__(self, folder: Path, shape: tuple[int, int, int]) -> None:
         self.chunk = tuple(min(size, side) for size, side in zip(shape, _CHUNK, strict=True))
-        self._folder, self._chunks = folder, -(-np.array(shape) // self.chunk)
+        self._folder = folder
+        self._chunks = -(-np.array(shape) // self.chunk)
         self._per_shard = np.minimum(self._chunks, np.array(pyramid.BLOCK) // _CHUNK).tolist()
         self.shard = tuple(count * side for count, side in zip(self._per_shard, self.chunk, strict=True))
         self._indexes: dict[tuple[int, ...], list[Any]] = {}
@@ -146,7 +148,8 @@ class _Shards:
             counts = np.minimum(self._per_shard, self._chunks - np.multiply(key, self._per_shard))
             index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
             present = index[tuple(map(slice, counts))]
-            present[..., 0], present[..., 1] = size * np.arange(counts.prod()).reshape(counts), size
+            present[..., 0] = size * np.arange(counts.prod()).reshape(counts)
+            present[..., 1] = size
             self._path(key).parent.mkdir(parents=True, exist_ok=True)
             with self._path(key).open("wb") as file:
                 file.seek(size * int(counts.prod()))

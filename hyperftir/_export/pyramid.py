@@ -1,19 +1,72 @@
-"""Image pyramids, for both OME formats."""
+"""Image pyramids, for both OME formats.
 
-from collections.abc import Sequence
+Their uncompressed tiles are laid out first and filled in place, so that a cube is read once, in its own order.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, product
+from typing import BinaryIO
 
 import numpy as np
 
-from hyperftir._arrays import Array, spans
-from hyperftir._cube.reader import Cube
-from hyperftir._export.tiled import TiledImage
+from hyperftir._arrays import Array, scratch, spans
+from hyperftir._cleaning.binning import binned
+from hyperftir._cube.reader import Cube, Index
 from hyperftir._progress import progress_of
 from hyperftir._system.parallel import in_order
 
 BLOCK = (32, 512, 512)
 TILE = 256
 _HALVED = (16, TILE, TILE)
+
+
+@dataclass(frozen=True)
+class TiledImage:
+    """An image of float32 tiles at known places. `locate(band, row, column)` gives a tile's file and offset."""
+
+    shape: tuple[int, int, int]
+    tile: tuple[int, int]
+    locate: Callable[[int, int, int], tuple[BinaryIO, int]]
+
+    def _bounded(self, index: Index) -> list[slice]:
+        return [slice(*span.indices(size)[:2]) for span, size in zip(index, self.shape, strict=True)]
+
+    def _pieces(self, index: Index, block: Array) -> Iterator[tuple[BinaryIO, int, slice, Array]]:
+        """Where a piece's first row begins in its file, its columns in its tile, and its part of the block."""
+        bands, rows, columns = self._bounded(index)
+        height, width = self.tile
+        for ys, xs in product(spans(rows.start, rows.stop, height), spans(columns.start, columns.stop, width)):
+            (row, top), (column, left) = divmod(ys.start, height), divmod(xs.start, width)
+            part = block[
+                :, ys.start - rows.start : ys.stop - rows.start, xs.start - columns.start : xs.stop - columns.start
+            ]
+            for band, piece in enumerate(part, bands.start):
+                file, offset = self.locate(band, row, column)
+                yield file, offset + 4 * top * width, slice(left, left + piece.shape[1]), piece
+
+    def _rows(self, file: BinaryIO, offset: int, count: int) -> Array:
+        rows = scratch("rows of a tile", (count, self.tile[1]), "<f4")
+        file.seek(offset)
+        file.readinto(rows.data)  # type: ignore[attr-defined]
+        return rows
+
+    def __setitem__(self, index: Index, values: Array) -> None:
+        for file, offset, columns, piece in self._pieces(index, values):
+            if piece.shape[1] == self.tile[1]:
+                rows = np.ascontiguousarray(piece, "<f4")
+            else:
+                rows = self._rows(file, offset, len(piece))
+                rows[:, columns] = piece
+            file.seek(offset)
+            file.write(rows.data)
+
+    def __getitem__(self, index: Index) -> Array:
+        values = np.empty([span.stop - span.start for span in self._bounded(index)], np.float32)
+        for file, offset, columns, piece in self._pieces(index, values):
+            piece[...] = self._rows(file, offset, len(piece))[:, columns]
+        return values
 
 
 def level_shapes(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
@@ -23,25 +76,6 @@ def level_shapes(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
         bands, height, width = shapes[-1]
         shapes.append((bands, -(-height // 2), -(-width // 2)))
     return shapes
-
-
-def _halved(plane: Array) -> Array:
-    """The mean of each 2 x 2 pixels that have data."""
-    if not (plane.shape[0] % 2 or plane.shape[1] % 2):
-        pairs = plane[::2] + plane[1::2]
-        plain = (pairs[:, ::2] + pairs[:, 1::2]) * np.float32(0.25)
-        if np.isfinite(plain).all():
-            return np.asarray(plain)
-    padded = np.pad(plane, [(0, size % 2) for size in plane.shape], constant_values=np.nan)
-    corners = np.stack([padded[row::2, column::2] for row in (0, 1) for column in (0, 1)])
-    known = np.isfinite(corners)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.where(known, corners, 0).sum(axis=0) / known.sum(axis=0, dtype=np.float32))
-
-
-def _halved_block(block: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.stack([_halved(plane) for plane in block])
 
 
 def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
@@ -54,7 +88,7 @@ def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
         blocks = (finer[b, slice(2 * y.start, 2 * y.stop), slice(2 * x.start, 2 * x.stop)] for b, y, x in indexes)
         with progress_of(f"The pyramid at {level.shape[2]} x {level.shape[1]}", "blocks") as progress:
             for done, ((bands, rows, columns), block) in enumerate(
-                zip(indexes, in_order(_halved_block, blocks), strict=True), 1
+                zip(indexes, in_order(partial(binned, n=2), blocks), strict=True), 1
             ):
                 level[bands, rows, columns] = block
                 if len(indexes) > 1:

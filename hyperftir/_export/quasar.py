@@ -7,7 +7,7 @@ from hyperftir._cube.reader import Cube
 
 
 def _sides(cube: Cube) -> tuple[float, float]:
-    is_placed = all(axis.physical for axis in cube.axes)
+    is_placed = cube.is_placed
     side = cube.acquisition.pixel_size if cube.acquisition and is_placed else 1.0
     return cube.pitch or (side, side)
 

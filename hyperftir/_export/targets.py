@@ -1,10 +1,12 @@
-"""What an export may replace: only an earlier export of ours, known by its content."""
+"""What an export's file can hold, and what it may replace: only an earlier export of ours, known by its content."""
 
 import re
 from pathlib import Path
 
-from hyperftir._errors import HyperftirError
-from hyperftir._store.metadata import group_attrs, store_content
+from hyperftir._cube.reader import Cube
+from hyperftir._errors import HyperftirError, warn
+from hyperftir._store.metadata import group_attrs
+from hyperftir._store.probe import enclosing_store
 
 _HEAD = 2**16
 _MARKS = {
@@ -67,9 +69,7 @@ def describes(header: Path, data: Path) -> bool:
 
 def check_target(target: Path, source: Path | None, *, is_ours: bool, overwrite: bool) -> None:
     real = target.resolve()
-    if store := next(
-        filter(store_content, real.parents), source if source and real.is_relative_to(source.resolve()) else None
-    ):
+    if store := enclosing_store(real) or (source if source and real.is_relative_to(source.resolve()) else None):
         raise HyperftirError(f"{target}: is, or is inside, the store {store}. Choose another output.")
     if not target.exists():
         return
@@ -79,4 +79,15 @@ def check_target(target: Path, source: Path | None, *, is_ours: bool, overwrite:
             "Choose another name, or delete it yourself."
         )
     if not overwrite:
-        raise HyperftirError(f"{target}: exists already. Choose another name, or add --overwrite to replace it.")
+        raise HyperftirError(f"{target}: exists already. Choose another name, or add `--overwrite` to replace it.")
+
+
+def pitch_or_warn(cube: Cube, kind: str) -> tuple[float, float] | None:
+    """The pixel size, for a format that has one in place of each pixel's position."""
+    placed = cube.is_placed and max(cube.shape[1:]) > 1
+    if cube.pitch is None and placed:
+        warn(
+            f"{cube.name}: its pixels are unevenly spaced, and {kind} holds only one pixel size. They are written "
+            "side by side, with no size. To keep their positions, export to .nc or .mat."
+        )
+    return cube.pitch

@@ -1,68 +1,46 @@
 """`convert`, `convert_batch` and `ingest`: what the commands do, from Python."""
 
 import inspect
-import os
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import ParamSpec, TypeVar, Unpack, cast
 
-from hyperftir._clusters.jobqueue import JobQueue
 from hyperftir._errors import byte_size, log
-from hyperftir._jobs.batch import convert_many
-from hyperftir._jobs.entry import Entry, Row, space_needed
-from hyperftir._jobs.request import Request
-from hyperftir._jobs.single import convert_one
-from hyperftir._recipe.options import DEFAULT_QUANTITY
-from hyperftir._system.paths import PathLike, absolute
-from hyperftir._system.space import check_space
+from hyperftir._jobs.batch import convert_many, convert_one
+from hyperftir._jobs.entry import BatchRow, Entry, space_needed
+from hyperftir._jobs.request import KEYWORD_DEFAULTS, ConvertKeywords, IngestKeywords, Request, request_from
+from hyperftir._system.paths import PathLike, absolute, check_space
 
-if TYPE_CHECKING:
-    import xarray as xr
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def convert(
-    source: PathLike,
-    output: PathLike,
-    *,
-    background: "PathLike | xr.Dataset | xr.DataArray | None" = None,
-    quantity: str = DEFAULT_QUANTITY,
-    preset: str | None = None,
-    apodization: str | None = None,
-    phase: str | None = None,
-    zero_fill: int | None = None,
-    wavenumber_range: tuple[float, float] | None = None,
-    resolution: float | None = None,
-    phase_resolution: float | None = None,
-    zpd: str | float = "header",
-    ramp: bool | None = None,
-    sweeps: str | int = "auto",
-    backend: str = "auto",
-    workers: int | None = None,
-    scheduler: str | None = None,
-    strict: bool = False,
-    overwrite: bool = False,
-    laser_wavenumber: float | None = None,
-    sampling: float | None = None,
-    vendor_spectra: bool = False,
-    remove_gases: bool = False,
-    gas_reference: "PathLike | xr.Dataset | xr.DataArray | None" = None,
-    bin: int | None = None,
-    denoise: bool = False,
-    components: int | None = None,
-    compact: bool = False,
-    dry_run: bool = False,
-    report: bool = False,
-    cluster: str | None = None,
-    jobs: int | None = None,
-    queue: str | None = None,
-    account: str | None = None,
-    walltime: str | None = None,
-    cores: int | None = None,
-    memory: str | None = None,
-    gpus: int | None = None,
-    interface: str | None = None,
-) -> Path:
+def _with_named(keywords: type) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Spell out a function's typed `**options` in its signature, for `help` and notebooks, and refuse any other."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+        *positional, _ = signature.parameters.values()
+        named = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=KEYWORD_DEFAULTS.get(name), annotation=kind)
+            for name, kind in keywords.__annotations__.items()
+        ]
+
+        @wraps(function)
+        def checked(*arguments: P.args, **options: P.kwargs) -> T:
+            if unknown := options.keys() - {each.name for each in (*positional, *named)}:
+                raise TypeError(f"{function.__name__}() got an unexpected keyword argument {min(unknown)!r}")
+            return function(*arguments, **options)
+
+        checked.__signature__ = signature.replace(parameters=positional + named)  # type: ignore[attr-defined]
+        return checked
+
+    return decorate
+
+
+@_with_named(ConvertKeywords)
+def convert(source: PathLike, output: PathLike, **options: Unpack[ConvertKeywords]) -> Path:
     """Convert one measurement to a Zarr store, and return the store's path.
 
     Work goes on in ``OUTPUT.partial``. After an interruption, the same call does only the tiles that are left.
@@ -95,6 +73,8 @@ def convert(
         Then take the means of so many pixels each way, as `bin_pixels` does.
     denoise, components, compact
         Then denoise, as `denoise` does. A compact store holds only scores and loadings.
+    steps
+        Then any steps, in order. Each is its function's name with its keywords: ``{"step": "bin_pixels", "n": 2}``.
     dry_run
         Check all that can be checked beforehand, and write nothing.
     report
@@ -108,17 +88,17 @@ def convert(
     >>> convert(header, "slide.zarr", preset="precise", denoise=True).name
     'slide.zarr'
     """
-    request = Request.among(locals())
-    entry = convert_one(absolute(source), absolute(output), request)
-    _conclude([entry], entry.output, request)
-    return entry.output
+    return _write_one(source, output, request_from(options))
 
 
-def convert_batch(sources: PathLike | Iterable[PathLike], folder: PathLike, **options: Any) -> list[Row]:
+@_with_named(ConvertKeywords)
+def convert_batch(
+    sources: PathLike | Iterable[PathLike], folder: PathLike, **options: Unpack[ConvertKeywords]
+) -> list[BatchRow]:
     """Convert every measurement in or below `sources`, to stores in a tree that mirrors theirs.
 
     Backgrounds and finished stores are passed over. A measurement that fails does not stop the others and raises
-    nothing, so look at the rows.
+    nothing, so look at the rows. It takes every keyword of `convert`.
 
     Parameters
     ----------
@@ -126,13 +106,10 @@ def convert_batch(sources: PathLike | Iterable[PathLike], folder: PathLike, **op
         One path or several: files of measurements, stores, or folders to search.
     folder
         Where the stores go.
-    **options
-        Any keyword of `convert`.
 
     Returns
     -------
-    A named tuple for each measurement, with its `measurement`, `output`, `size` in bytes, `result` and `note`.
-    The result is "converted", "skipped" or "failed", and in a dry run "planned".
+    A `BatchRow` for each measurement.
 
     Examples
     --------
@@ -140,34 +117,19 @@ def convert_batch(sources: PathLike | Iterable[PathLike], folder: PathLike, **op
     >>> [(row.measurement.name, row.result) for row in convert_batch("slide", "cubes") if row.output]
     [('tissue.dmt', 'converted')]
     """
-    inspect.signature(convert).bind(sources, folder, **options)  # a misspelt keyword is a TypeError, as there
-    request = Request.among(options)
-    paths = [absolute(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    entries = convert_many(paths, absolute(folder), request)
+    request = request_from(options)
+    is_several = isinstance(sources, Iterable) and not isinstance(sources, str | Mapping)
+    paths = cast(Iterable[PathLike], sources if is_several else [sources])
+    entries = convert_many([absolute(path) for path in paths], absolute(folder), request)
     _conclude(entries, absolute(folder), request)
     return [entry.row for entry in entries]
 
 
-def _conclude(entries: list[Entry], output: Path, request: Request) -> None:
-    if request.dry_run:
-        log.info("Nothing was written. The plan needs %s.", byte_size(space_needed(entries)))
-        check_space(output, space_needed(entries))
-
-
-def ingest(
-    source: PathLike,
-    output: PathLike,
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    strict: bool = False,
-    overwrite: bool = False,
-    **where: Any,
-) -> Path:
+@_with_named(IngestKeywords)
+def ingest(source: PathLike, output: PathLike, **options: Unpack[IngestKeywords]) -> Path:
     """Copy a measurement's interferograms, bit for bit and compressed, to a Zarr store.
 
-    The store can stand for the measurement, as input or as background. The options are those of `convert`,
-    and `where` takes its `dry_run` and its cluster options.
+    The store can stand for the measurement, as input or as background. Its keywords mean what they do in `convert`.
 
     Examples
     --------
@@ -175,10 +137,16 @@ def ingest(
     >>> open_interferograms(ingest(header, "raw.zarr")).interferogram.shape
     (311, 16, 16)
     """
-    arguments = locals() | where | {"ingest": True}
-    if unknown := where.keys() - {"dry_run", "cluster", *(field.name for field in fields(JobQueue)[1:])}:
-        raise TypeError(f"ingest() got an unexpected keyword argument {min(unknown)!r}")
-    request = Request.among(arguments)
+    return _write_one(source, output, request_from(options, ingest=True))
+
+
+def _write_one(source: PathLike, output: PathLike, request: Request) -> Path:
     entry = convert_one(absolute(source), absolute(output), request)
     _conclude([entry], entry.output, request)
     return entry.output
+
+
+def _conclude(entries: list[Entry], output: Path, request: Request) -> None:
+    if request.dry_run:
+        log.info("Nothing was written. The plan needs %s.", byte_size(space_needed(entries)))
+        check_space(output, space_needed(entries))

@@ -1,72 +1,106 @@
-"""Many measurements in one run. One that fails does not stop the others."""
+"""Converting one measurement, or many in one run. In a batch, one that fails does not stop the others.
+
+A measurement belongs to whoever holds its lock. The operating system frees that when a process dies, so any number
+of processes can be given the same batch, and need nothing else to agree on.
+"""
 
 import os
+import time
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from pathlib import Path
 
-from hyperftir._agilent.files import fold
-from hyperftir._agilent.memory import remembering
-from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._jobs.dispatch import run_entries
+from hyperftir._clusters.executors import Executor
+from hyperftir._clusters.scheduler import ClusterError
+from hyperftir._errors import HyperftirError, UsageError, listing, log
+from hyperftir._formats.discovery import Found, discover
+from hyperftir._formats.opening import holds_one_trace, open_source
+from hyperftir._jobs.archived import skip_if_finished
 from hyperftir._jobs.entry import Entry, space_needed
-from hyperftir._jobs.finished import own_output, vouch_for
-from hyperftir._jobs.outputs import is_taken
 from hyperftir._jobs.request import Request
-from hyperftir._jobs.single import check_usage_for_images
-from hyperftir._sources.discovery import Found, discover
-from hyperftir._sources.opening import locate
-from hyperftir._store.metadata import is_zarr, store_content
-from hyperftir._system.paths import absolute
-from hyperftir._system.space import check_space
-from hyperftir._text.recognition import TEXT_SUFFIXES, is_text
+from hyperftir._output.destination import exists_already, output_for
+from hyperftir._output.partial import BusyError
+from hyperftir._store.probe import StoreProbe
+from hyperftir._system.atomic import writing
+from hyperftir._system.folders import fold, remembering
+from hyperftir._system.paths import absolute, check_space
+
+_EXPORTS = (".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")
+# Seconds between tries of a measurement that another process holds
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
 
 
-def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:
-    if len(sources) > 1:
-        return True
-    if output.suffix.lower() == ".zarr" or store_content(output) or is_text(sources[0]):
-        return False
-    if names_a_folder or (sources[0].is_dir() and not is_zarr(sources[0])):
-        return True
-    # A wildcard that matches one file must still fill the folder that earlier batches filled.
-    return output.is_dir() and (not any(output.iterdir()) or any(map(store_content, output.iterdir())))
-
-
-def is_batch_to_ingest(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:
-    """A folder with one measurement goes to one store, whatever that is called."""
-    batch = is_batch(sources, output, names_a_folder=names_a_folder)
-    if not batch or len(sources) > 1 or names_a_folder or is_taken(output):
-        return batch
-    try:
-        locate(sources[0])
-    except HyperftirError:
-        return True
-    return False
+def convert_one(source: Path, output: Path, request: Request) -> Entry:
+    """Convert one measurement. Unlike in a batch, a failure is raised."""
+    entry = _entry_for(source, output, request)
+    _check_usage([entry], output, request)
+    entry.open(request)
+    with writing(output):
+        entry.plan(request)
+    if entry.result == "planned" and not request.dry_run:
+        with request.where.executor() as executor:
+            entry.run(request, executor)
+    if entry.result == "skipped":
+        raise exists_already(output)
+    if request.report and not request.dry_run:
+        entry.write_report()
+    return entry
 
 
 def convert_many(sources: list[Path], folder: Path, request: Request) -> list[Entry]:
-    if any(source.suffix.lower() in TEXT_SUFFIXES and source.is_file() for source in sources):
-        raise UsageError("Text is converted one file at a time. Leave it out of the batch.")
-    check_usage_for_images(folder, request)
+    """Convert every measurement in or below the sources, to stores in the folder."""
     with remembering():
-        return _convert_found(discover(sources, folder), folder, request)
+        found = discover(sources, folder)
+        entries = [_entry_for(item.source, item.output, request) for item in found]
+        _check_usage(entries, folder, request)
+        backgrounds = {fold(item.background) for item in found}
+        for item, entry in zip(found, entries, strict=True):
+            if reason := _why_passed_over(item, request, backgrounds):
+                entry.result = "skipped"
+                entry.note = reason
+                continue
+            with _carrying_on(entry):
+                _plan_in_a_batch(entry, request)
+        if not request.dry_run:
+            _run_batch(entries, folder, request)
+    return entries
 
 
-def _convert_found(found: list[Found], folder: Path, request: Request) -> list[Entry]:
-    backgrounds = {fold(item.background) for item in found}
-    entries = [_planned(item, request, backgrounds) for item in found]
-    if request.dry_run:
-        return entries
+def _entry_for(source: Path, output: Path, request: Request) -> Entry:
+    if request.ingest or not holds_one_trace(source):
+        return Entry(source, output)
+    from hyperftir._jobs.trace import TraceEntry
+
+    return TraceEntry(source, output)
+
+
+def _check_usage(entries: list[Entry], output: Path, request: Request) -> None:
+    """Refuse an output that only `export` writes, and options that do not suit the kind of measurement."""
+    images = [entry for entry in entries if type(entry) is Entry]
+    is_export = output.name.lower().endswith(_EXPORTS) or (output.suffix.lower() == ".dmt" and not output.exists())
+    if output.name.lower().endswith(".ome.zarr") or (images and is_export):
+        raise UsageError(
+            f"{output}: convert writes a plain Zarr store. Use `-o NAME.zarr`, then `hyperftir export` that."
+        )
+    if images and len(images) < len(entries):
+        raise UsageError("Text and images take other options. Convert the text in a batch of its own.")
+    if images and (request.reading.laser_wavenumber or request.reading.sampling):
+        open_source(images[0].source)  # it was meant as text, so first say what it is
+        raise UsageError("`--laser-wavenumber` and `--sampling` are for text. A header states both, so drop them.")
+
+
+def _run_batch(entries: list[Entry], folder: Path, request: Request) -> None:
     if waiting := [entry for entry in entries if entry.result == "planned"]:
         check_space(folder, space_needed(waiting))
-        with request.executor() as executor:
+        with request.where.executor() as executor:
             run_entries(waiting, request, executor)
     for entry in entries:
         if request.report and entry.row.output and entry.result != "failed":
             with _carrying_on(entry):
                 entry.write_report()
-    return entries
 
 
 @contextmanager
@@ -77,35 +111,82 @@ def _carrying_on(entry: Entry) -> Iterator[None]:
         entry.fail(error)
 
 
-def _planned(found: Found, request: Request, named_as_background: set[str]) -> Entry:
-    entry = Entry(found.source, found.output)
+def _plan_in_a_batch(entry: Entry, request: Request) -> None:
+    try:
+        entry.open(request)
+    except HyperftirError:
+        if not skip_if_finished(entry, request):
+            raise
+        return
+    if entry.job:
+        source = entry.job.source
+        # The vendor's spectra may be all that is left beside a header whose interferograms were converted.
+        if "spectra_made_by" in source.labels.attrs and not source.cube and skip_if_finished(entry, request):
+            return
+        entry.output = output_for(source, entry.output)
+    entry.plan(request)
+
+
+def _why_passed_over(found: Found, request: Request, named_as_background: set[str]) -> str:
     if _is_background(found, request, named_as_background):
-        entry.result, entry.note = "skipped", "a background"
-        return entry
-    if request.ingest and is_zarr(found.source) and not found.was_named:
-        entry.result, entry.note = "skipped", "a store already"
-        return entry
-    with _carrying_on(entry):
-        try:
-            job = entry.open(request)
-        except HyperftirError:
-            if not vouch_for(entry, request):
-                raise
-            return entry
-        if job.labels.attrs.get("spectra_made_by") and entry.source.is_file() and vouch_for(entry, request):
-            return entry
-        entry.output = own_output(job.source.labels.attrs, job.source, found.output)
-        entry.plan(request)
-    return entry
+        return "a background"
+    return "a store already" if request.ingest and not found.was_named and StoreProbe(found.source).is_zarr else ""
 
 
 def _is_background(found: Found, request: Request, named_as_background: set[str]) -> bool:
-    """A single tile that names no background may be one itself, or a sample that the vendor did not ratio."""
-    given, stem = request.background, found.source.with_suffix("")
+    """Whether to pass over it. A tile that names no background may be one, or a sample that was not divided."""
+    given = request.background
+    stem = found.source.with_suffix("")
     if isinstance(given, str | os.PathLike) and fold(str(absolute(given).with_suffix(""))) == fold(str(stem)):
         return True
     if not found.names_no_background or request.ingest:
         return False
     if given is not None:
         return not found.was_named and fold(stem.name) in named_as_background
-    return not (found.was_named and request.options.quantity in ("single-beam", "phase"))
+    return not (found.was_named and request.transform.quantity in ("single-beam", "phase"))
+
+
+def run_entries(entries: list[Entry], request: Request, executor: Executor) -> None:
+    """Run the entries until each is finished or has failed, whichever process did it."""
+    pause, said = _FIRST_PAUSE, ""
+    while True:
+        if executor.most_jobs > 1:
+            _overlapping(entries, request, executor)
+        else:
+            for entry in entries:
+                _try(entry, request, executor)
+        entries = [entry for entry in entries if entry.result == "planned"]
+        if not entries:
+            return
+        if (names := listing([entry.output.name for entry in entries], 4)) != said:
+            log.info("Waiting for other processes, which are writing %s.", said := names)
+        time.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _try(entry: Entry, request: Request, executor: Executor) -> None:
+    try:
+        entry.run(request, executor)
+    except BusyError:
+        pass
+    except ClusterError:
+        raise
+    except Exception as error:
+        entry.fail(error)
+
+
+def _overlapping(entries: list[Entry], request: Request, executor: Executor) -> None:
+    """Begin the next measurement whenever those that are running leave workers idle."""
+    waiting = deque(entries)
+    running = set[Future[None]]()
+    with ThreadPoolExecutor(executor.most_jobs) as pool:
+        try:
+            while waiting or running:
+                if waiting and (not running or (len(running) < executor.most_jobs and executor.is_hungry())):
+                    running.add(pool.submit(copy_context().run, _try, waiting.popleft(), request, executor))
+                done, running = wait(running, 0.05, FIRST_COMPLETED)
+                for future in done:
+                    future.result()
+        except BaseException:
+            executor.abort(ClusterError("The batch was stopped."))
+            raise

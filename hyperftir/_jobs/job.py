@@ -1,93 +1,123 @@
-"""A source and its steps, fully decided but not yet begun. Planning a job writes nothing."""
+"""A job: a source, its first stage and its steps, fully decided but not yet begun. Planning one writes nothing."""
 
-import json
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from itertools import accumulate
 
-from hyperftir._model.grid import Grid, Place
-from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
-from hyperftir._model.source import Fault, PixelMap, Source, fingerprint_of
-from hyperftir._steps.step import Findings, Step, WholeTileStep
-from hyperftir._store.shard import ShardLayout
+from hyperftir._cleaning.binning import binned_pixel_map
+from hyperftir._errors import HyperftirError
+from hyperftir._jobs.request import Request
+from hyperftir._model.grid import Grid
+from hyperftir._model.labels import INTERFEROGRAMS, Labels
+from hyperftir._model.source import Source
+from hyperftir._output.planned import PlannedStore
+from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.options import DEFAULT_QUANTITY
+from hyperftir._steps.remove_gases import RemoveGases
+from hyperftir._steps.step import Step, StepInput, plan_steps
+from hyperftir._transform.conversion import plan_conversion
+from hyperftir._transform.signals import Signal
+from hyperftir._transform.stage import Copy, Stage, Transform
 
 
 @dataclass(frozen=True)
 class Job:
-    """`backend` is the one that was asked for, and `references` are files that the cleaning was planned from."""
+    """All that will be done to one measurement. `backend` is the one that was asked for."""
 
     source: Source
-    steps: tuple[Step, ...]
-    cleaning: tuple[WholeTileStep, ...] = ()
+    stage: Stage
+    steps: tuple[Step, ...] = ()
     backend: str = "auto"
-    references: tuple[Path, ...] = ()
 
     @cached_property
-    def stages(self) -> list[Labels]:
-        """The cube after each step."""
-        stages = [self.source.labels]
-        for relabel in [step.relabel for step in self.steps] + [step.relabel for step in self.cleaning]:
-            stages.append(relabel(stages[-1]))
-        return stages[1:]
+    def cubes(self) -> list[Labels]:
+        """The cube that each step is given, and last the one that is stored."""
+        first = self.stage.relabel(self.source.labels)
+        return list(accumulate(self.steps, lambda labels, step: step.relabel(labels), initial=first))
 
-    @property
-    def labels(self) -> Labels:
-        return self.stages[-1]
+    def grid_after(self, steps: int) -> Grid:
+        """The source's tiles, once so many of the steps are done."""
+        n = math.prod(step.shrinks for step in self.steps[:steps])
+        height, width = self.source.grid.tile_shape
+        return Grid(self.cubes[steps].image_shape, (height // n, width // n))
 
     @cached_property
-    def grid(self) -> Grid:
-        """The store's. It has as many tiles as the source."""
-        n, (height, width) = math.prod(step.shrinks for step in self.cleaning), self.source.grid.tile_shape
-        return Grid((len(self.labels.y), len(self.labels.x)), (height // n, width // n))
+    def planned(self) -> PlannedStore:
+        background = self.stage.background
+        inputs = [self.source.path, *([background.path] if background and background.path else [])]
+        maps = dict(self.stage.maps)
+        copied = dict(self.source.maps)
+        for step, labels in zip(self.steps, self.cubes, strict=False):
+            inputs += step.inputs
+            maps |= step.maps
+            if step.shrinks > 1:
+                copied = {key: binned_pixel_map(key, copied[key], step.shrinks, labels.image_shape) for key in copied}
+        fingerprint = background.fingerprint() if background else ""
+        return PlannedStore(
+            self.source, self.cubes[-1], self.grid_after(len(self.steps)), fingerprint, maps, copied, inputs
+        )
 
-    @property
-    def maps(self) -> dict[str, str]:
-        every = [step.maps for step in self.steps] + [step.maps for step in self.cleaning]
-        return {name: dtype for maps in every for name, dtype in maps.items()}
-
-    @property
-    def copied_maps(self) -> dict[str, PixelMap]:
-        maps = dict(self.source.maps)
-        for step in self.cleaning:
-            maps = {name: step.remap(name, image) for name, image in maps.items()}
-        return maps
-
-    @property
+    @cached_property
     def fit(self) -> str:
-        return "".join(step.fit_fingerprint for step in self.cleaning)
+        """A fingerprint of all that the steps have fitted."""
+        from dask.base import tokenize
 
-    def faults(self, findings: Findings) -> dict[Place, Fault]:
-        return {place: fault for step in self.steps for place, fault in step.faults(findings).items()}
-
-    @cached_property
-    def layout(self) -> ShardLayout:
-        # The first score is constant, and the rare ones are mostly zero.
-        compressed = self.labels.content == INTERFEROGRAMS or self.labels.loadings is not None
-        return ShardLayout.for_tile((self.labels.depth, *self.grid.tile_shape), self.labels.dtype, compressed)
-
-    @property
-    def inputs(self) -> list[Path]:
-        return [self.source.path, *self.references, *(path for step in self.steps for path in step.inputs)]
-
-    @cached_property
-    def fingerprints(self) -> dict[str, str]:
-        """Of what decides the result besides the attributes and the source's tiles."""
-        steps = {name: mark for step in self.steps for name, mark in step.fingerprints().items()}
-        return {"axis": fingerprint_of(self.labels.axis), **steps}
-
-    def least_bytes(self, tiles: int | None = None) -> int:
-        """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
-        maps = 4 * (len(self.maps) + len(self.source.maps)) * math.prod(self.grid.tile_shape)
-        each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
-        return each * (len(self.source.tiles) if tiles is None else tiles)
+        return str(tokenize(*(step.fitted for step in self.steps))) if self.steps else ""
 
 
-def settings_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes as JSON gives them back, but for paths: a file is the same wherever, and however, it is named."""
-    paths = "source", "background", "gas_reference", "history"
-    # That a step was not taken is a setting too.
-    settings = {"steps": None, "compact": None} | {key: v for key, v in storable(attrs).items() if key not in paths}
-    return dict(json.loads(json.dumps(settings)))
+def plan_job(source: Source, request: Request) -> Job:
+    """Decide all that will be done to a measurement."""
+    if request.ingest:
+        return Job(source, Copy(zpd_index=source.acquisition.zpd_index))
+    steps = request.steps
+    stage: Stage
+    if source.labels.content == INTERFEROGRAMS:
+        conversion = plan_conversion(Signal.of(source), request.background, request.transform, strict=request.strict)
+        stage = Transform(source, conversion)
+    else:
+        steps = _steps_for_finished_spectra(source, request)
+        bands = bands_within(source.labels.axis, request.transform.wavenumber_range, str(source.path))
+        stage = Copy(bands, checks=source.cube is None)
+    steps = plan_steps(StepInput(str(source.path), stage.relabel(source.labels), stage.background), steps)
+    return Job(
+        _in_whole_bins(source, math.prod(step.shrinks for step in steps)), stage, steps, request.transform.backend
+    )
+
+
+def _in_whole_bins(source: Source, n: int) -> Source:
+    """The source, with tiles that divide into bins of n x n pixels."""
+    height, width = source.grid.tile_shape
+    if not (height % n or width % n):
+        return source
+    if source.cube is None:
+        raise HyperftirError(
+            f"{source.path}: its tiles of {width} x {height} pixels do not divide into bins of {n}. "
+            "Choose a number that divides them, or convert first and then bin the store."
+        )
+    from hyperftir._formats.spectra_store import spectra_source
+
+    return spectra_source(source.path, n)
+
+
+def _steps_for_finished_spectra(source: Source, request: Request) -> tuple[Step, ...]:
+    """The steps, with a background as the gases' reference. Options that need interferograms are refused."""
+    steps = list(request.steps)
+    background = request.background
+    for number, step in enumerate(steps):
+        if isinstance(step, RemoveGases) and step.gas_reference is None:
+            steps[number] = replace(step, gas_reference=background)
+            background = None
+    quantity = source.labels.variable.replace("_", "-")
+    flags = request.transform.transform_flags
+    if background is not None:
+        flags.append("`--background`")
+    if request.transform.quantity is not DEFAULT_QUANTITY and request.transform.quantity != quantity:
+        flags.append(f"`--quantity {request.transform.quantity}`")
+    if flags:
+        what = "holds finished spectra" if source.cube else "is read as the vendor's finished spectra"
+        raise HyperftirError(
+            f"{source.path}: {what} ({quantity}), and {' and '.join(flags)} can act only while interferograms are "
+            f"transformed. Drop {'them' if len(flags) > 1 else 'it'}, or give the measurement's interferograms."
+        )
+    return tuple(steps)

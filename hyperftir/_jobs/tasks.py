@@ -1,105 +1,113 @@
-"""The work on one tile: read, step by step, write. Tasks hold paths, so that no array crosses the network."""
+"""The work on one tile: read it, run the stage and the steps, write it. No array crosses the network."""
 
-import io
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from hyperftir._agilent.tiles import AgilentTile
-from hyperftir._arrays import Array, Buffers, on_host, scratch
+from hyperftir._arrays import Array, Buffers, on_host, padded, scratch
 from hyperftir._backends.selection import on_the_gpu, pinned_buffers
 from hyperftir._errors import HyperftirError
-from hyperftir._jobs.records import Record, write_record
-from hyperftir._model.grid import Place, tile_name
-from hyperftir._model.source import DamagedTileError, Tile, fingerprint_of, name_of, telling_planes
-from hyperftir._steps.step import Strip, TileFunction, TileState
-from hyperftir._store.shard import ShardLayout, shard_path, with_checksum, write_shard
+from hyperftir._formats.agilent.tiles import AgilentTile
+from hyperftir._model.grid import Grid, Place, tile_name
+from hyperftir._model.source import (
+    CubeReader,
+    DamagedTileError,
+    Tile,
+    fingerprint_of,
+    fingerprint_of_tile,
+    name_of,
+    telling_planes,
+)
+from hyperftir._output.records import Record, write_record
+from hyperftir._steps.step import Step
+from hyperftir._steps.survey import Patch, PatchReader
+from hyperftir._store.shard import ShardLayout, shard_path, write_shard
 from hyperftir._system.atomic import replacing
 from hyperftir._system.parallel import one_blas_thread
 from hyperftir._system.streaming import Stream, may_write_behind, streaming
+from hyperftir._transform.stage import Strip, StripFunction, TileState
 
 Turn = AbstractContextManager[object]
 
 
-class Stage(NamedTuple):
-    """A step's function, and the depth and the type of what it yields."""
-
-    function: TileFunction
-    depth: int
-    dtype: str
-
-
 @dataclass(frozen=True)
 class Pipeline:
-    """`dtype` is the source's. The `stages` work on `strips` and fill `maps`, and then `cleaning` on whole tiles.
+    """All that a worker needs to make a tile's spectra.
 
-    `flags` reads those of a source that has its own.
+    The source's tiles are of `source_dtype`. The `stage` turns one into `depth` planes, and fills the `stage_maps`.
+    For steps on a store, its `cube` is read in place of that, in these `bands`.
     """
 
-    dtype: str
-    stages: tuple[Stage, ...]
-    strips: list[slice]
-    maps: tuple[str, ...]
-    cleaning: tuple[Callable[[TileState, Array], Array], ...] = ()
-    flags: Callable[[Place], Array] | None = None
-    on_gpu: bool = False
+    source_dtype: str
+    stage: StripFunction
+    stage_maps: tuple[str, ...]
+    depth: int
+    steps: tuple[Step, ...]
+    cube: CubeReader | None
+    bands: slice
+    on_gpu: bool
 
     def buffers(self) -> AbstractContextManager[Buffers]:
-        """A GPU copies straight from the buffer that a file is read into, and to the one that is written."""
+        """Memory for a tile. A GPU copies straight from the buffer that is read, and to the one that is written."""
         return pinned_buffers() if self.on_gpu else nullcontext(scratch)
 
     def begin(self, place: Place, tile: Tile) -> TileState:
-        return TileState(place, name_of(tile, place), {name: np.empty(tile.shape[1:], "<f4") for name in self.maps})
+        return TileState(
+            place, name_of(tile, place), {name: np.empty(tile.shape[1:], "<f4") for name in self.stage_maps}
+        )
 
-    def run_strips(
-        self, tile: Tile, state: TileState, buffers: Buffers, buffer: Callable[[], Array]
-    ) -> Iterator[Strip]:
-        """The last stage works straight into `buffer()`."""
-        strips, shape = self._read_strips(tile, state, buffers), (self.strips[0].stop, tile.shape[2])
-        for number, (function, depth, dtype) in enumerate(self.stages[:-1]):
-            strips = function(state, strips, partial(scratch, f"step {number}", (depth, *shape), dtype))
-        return self.stages[-1].function(state, strips, buffer)
+    def run_stage(self, tile: Tile, state: TileState, buffers: Buffers, buffer: Callable[[], Array]) -> Iterator[Strip]:
+        """The tile after the stage, a strip at a time, each in a new `buffer()`."""
+        return self.stage(state, self._read_strips(tile, state, buffers), buffer)
 
     def _read_strips(self, tile: Tile, state: TileState, buffers: Buffers) -> Iterator[Strip]:
         if self.on_gpu and isinstance(tile, AgilentTile):
             tile = replace(tile, may_be_mapped=False)
-        block = tile.read(buffers("tile", tile.shape, self.dtype))
+        block = tile.read(buffers("tile", tile.shape, self.source_dtype))
         state.findings["source"] = fingerprint_of(block[telling_planes(len(block))])
-        for rows in self.strips:
+        for rows in ShardLayout.for_tile(tile.shape).strips:
             yield Strip(rows, block[:, rows])
 
-    @contextmanager
-    def whole(self, tile: Tile, state: TileState, buffers: Buffers) -> Iterator[Array]:
-        """The tile after every step, on loan."""
-        values = buffers("whole tile", (self.stages[-1].depth, *tile.shape[1:]), np.float32)
-        for _ in self.run_strips(tile, state, buffers, partial(next, (values[:, rows] for rows in self.strips))):
+    def run_steps(self, tile: Tile, state: TileState, buffers: Buffers, rows: slice, columns: slice) -> Patch:
+        """These pixels of the cube that the steps leave, on loan. Unless a store is read, they are the `tile`'s."""
+        read: PatchReader = self._read_cube if self.cube else self._whole(tile, state, buffers).part
+        for step in self.steps:
+            read = partial(step.read, read)
+        return read(rows, columns)
+
+    def _read_cube(self, rows: slice, columns: slice) -> Patch:
+        assert self.cube is not None
+        values = np.require(self.cube.values(self.bands, rows, columns), requirements=["C", "W"])
+        patch = Patch.of(values, rows, columns, self.cube.flags(rows, columns))
+        return replace(patch, values=on_the_gpu(patch.values)) if self.on_gpu else patch
+
+    def _whole(self, tile: Tile, state: TileState, buffers: Buffers) -> Patch:
+        values = buffers("whole tile", (self.depth, *tile.shape[1:]), np.float32)
+        strips = (values[:, rows] for rows in ShardLayout.for_tile(tile.shape).strips)
+        for _ in self.run_stage(tile, state, buffers, partial(next, strips)):
             pass
-        if self.flags:
-            state.maps["pixel_flags"] = self.flags(state.place)
-        with one_blas_thread():
-            values = on_the_gpu(values) if self.on_gpu else values
-            for function in self.cleaning:
-                values = function(state, values)
-            yield values
+        rows, columns = (
+            slice(at * side, (at + 1) * side) for at, side in zip(state.place, tile.shape[1:], strict=True)
+        )
+        return Patch(on_the_gpu(values) if self.on_gpu else values, rows, columns, state.maps)
 
 
 @dataclass(frozen=True)
 class TileTask:
-    """`fit` is the job's. What is left of raw data is worth having, but a store of spectra can be mended."""
+    """Writes a tile of the `grid` to its shard in `store`, and then its record, with its `maps`, to `work`."""
 
     pipeline: Pipeline
     fit: str
     maps: tuple[str, ...]
     variable: str
+    grid: Grid
     layout: ShardLayout
     store: Path
     work: Path
-    refuses_damage: bool
 
     @property
     def waits_for_the_disk(self) -> bool:
@@ -108,12 +116,13 @@ class TileTask:
 
     @property
     def holds_spectra(self) -> bool:
-        return bool(self.pipeline.cleaning)
+        return bool(self.pipeline.steps)
 
     def __call__(self, place: Place, tile: Tile, turn: Turn | None = None) -> Record:
-        """`turn` is held while the strips are made, and not while the last one is awaited from the disk."""
+        """Do one tile. `turn` is held while its strips are made, and not while the last is awaited from the disk."""
         state = self.pipeline.begin(place, tile)
-        state.findings |= {"fit": self.fit} if self.fit else {}
+        if self.fit:
+            state.findings["fit"] = self.fit
         try:
             # The temporary file is in this run's own folder, so a worker left from a discarded run cannot write.
             with (
@@ -125,7 +134,7 @@ class TileTask:
                 digest = write_shard(file, self.layout, strips)
                 record = Record(file.size, digest, findings=state.findings)
         except DamagedTileError as error:
-            if self.refuses_damage:
+            if self.pipeline.cube:  # what is left of raw data is worth having, but a store can be mended
                 raise HyperftirError(
                     f"Tile {tile_name(place)} is damaged: {error}. "
                     "Mend that store first, by running again the command that made it."
@@ -138,51 +147,24 @@ class TileTask:
     def _finished_strips(
         self, tile: Tile, state: TileState, buffers: Buffers, file: Stream, turn: Turn
     ) -> Generator[Array, None, None]:
-        """The buffers that are written have room for whole chunks."""
-        padded: list[Array] = []
+        """The tile's strips, in buffers that have room for whole chunks."""
+        with_room: list[Array] = []
 
         def in_the_shard() -> Array:
-            padded.append(file.buffer(self.layout.strip, self.layout.dtype))
-            return padded[-1][: self.layout.depth]
+            with_room.append(file.buffer(self.layout.strip, self.layout.dtype))
+            return with_room[-1][: self.layout.depth]
 
         with turn:
-            if not self.pipeline.cleaning:
-                for _ in self.pipeline.run_strips(tile, state, buffers, in_the_shard):
-                    yield padded.pop()
+            if not self.pipeline.steps:
+                for _ in self.pipeline.run_stage(tile, state, buffers, in_the_shard):
+                    yield with_room.pop()
                 return
-            with self.pipeline.whole(tile, state, buffers) as values:
-                values = on_host(values)
+            if self.pipeline.cube:
+                state.findings["source"] = fingerprint_of_tile(tile)
+            with one_blas_thread():
+                patch = self.pipeline.run_steps(tile, state, buffers, *self.grid.region(state.place))
+            state.maps = patch.maps
+            values = padded(on_host(patch.values), self.grid.tile_shape)
             for rows in self.layout.strips:
                 in_the_shard()[...] = values[:, rows]
-                yield padded.pop()
-
-
-@dataclass(frozen=True)
-class SurveyTask:
-    """Looks at a tile, and leaves what it sees in a file whose name begins with `stem`."""
-
-    pipeline: Pipeline
-    look: Callable[[Array, Array], Array]
-    stem: Path
-    waits_for_the_disk = False
-    holds_spectra = True
-
-    def path(self, place: Place) -> Path:
-        return self.stem.with_name(f"{self.stem.name}_{place[0]}_{place[1]}")
-
-    def __call__(self, place: Place, tile: Tile, turn: Turn | None = None) -> None:
-        state = self.pipeline.begin(place, tile)
-        # A damaged tile is reported when it is converted.
-        with (
-            suppress(DamagedTileError),
-            self.pipeline.buffers() as buffers,
-            self.pipeline.whole(tile, state, buffers) as values,
-        ):
-            np.save(seen := io.BytesIO(), self.look(values, state.unflagged(values)))
-            with replacing(self.path(place)) as temporary:
-                temporary.write_bytes(with_checksum(seen.getvalue()))
-
-    def result(self, place: Place) -> Array | None:
-        """None if there is none, or if a crash has spoilt it."""
-        data = self.path(place).read_bytes() if self.path(place).exists() else b""
-        return np.load(io.BytesIO(data)) if data == with_checksum(data[:-4]) else None
+                yield with_room.pop()

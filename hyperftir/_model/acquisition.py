@@ -1,7 +1,7 @@
 """How a measurement was taken, whichever file it is read from."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from datetime import datetime
 from typing import Any
@@ -22,7 +22,10 @@ EXPORT_STAMP = "exported by hyperftir"
 
 @dataclass(frozen=True)
 class Acquisition:
-    """The tidy settings. The field names are the attribute names in datasets and stores."""
+    """A measurement's geometry, which every format states, and then what Agilent's headers add.
+
+    The field names are the attribute names in datasets and stores. The ZPD is the zero path difference.
+    """
 
     points: int
     zpd_index: int
@@ -31,21 +34,25 @@ class Acquisition:
     tile_width: int
     tiles_down: int
     tiles_across: int
-    binning: int
     pixel_size: float
-    acquired: str
-    nominal_resolution: str
-    scans: str
-    optics_mode: str
-    background_name: str
-    vendor_quantity: str
-    vendor_apodization: str
-    vendor_phase: str
-    vendor_zero_fill: str
-    vendor_step: float
-    vendor_first_bin: int
-    vendor_bands: int
-    vendor_settings: str
+    binning: int = 1
+    acquired: str = ""
+    nominal_resolution: str = ""
+    scans: str = ""
+    optics_mode: str = ""
+    background_name: str = ""
+    vendor_quantity: str = ""
+    vendor_apodization: str = ""
+    vendor_phase: str = ""
+    vendor_zero_fill: str = ""
+    vendor_step: float = 0.0
+    vendor_first_bin: int = 0
+    vendor_bands: int = 0
+    vendor_settings: str = ""
+
+    @property
+    def is_agilent(self) -> bool:
+        return bool(self.vendor_settings)
 
     @property
     def tile_shape(self) -> tuple[int, int]:
@@ -77,7 +84,7 @@ class Acquisition:
         return f'"User Stamp": "{EXPORT_STAMP}"' in self.vendor_settings
 
     def seconds_after(self, other: "Acquisition") -> float:
-        """NaN unless both state their time."""
+        """How long after the other this was taken. NaN unless both state their time."""
         try:
             return (datetime.fromisoformat(self.acquired) - datetime.fromisoformat(other.acquired)).total_seconds()
         except (ValueError, TypeError):
@@ -85,7 +92,8 @@ class Acquisition:
 
     def unlike(self, sample: "Acquisition") -> str:
         """Why this is unlikely to be the sample's background, or nothing."""
-        days, modes = self.seconds_after(sample) / 86_400, [a.optics_mode.lower() for a in (self, sample)]
+        days = self.seconds_after(sample) / 86_400
+        modes = [a.optics_mode.lower() for a in (self, sample)]
         when = f"{abs(days):.3g} days {'after' if days > 0 else 'before'} the sample" if abs(days) > 1 else ""
         how = f"in {modes[0]} and not in {modes[1]}" if all(modes) and modes[0] != modes[1] else ""
         return ", and ".join(filter(None, (when, how)))
@@ -94,11 +102,12 @@ class Acquisition:
         return asdict(self)
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any] | Mapping[Hashable, Any]) -> "Acquisition | None":
-        """None unless the attributes hold every field. Users change attributes, so nothing is taken on trust."""
-        kinds: dict[str, Any] = {field.name: field.type for field in fields(cls)}
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> "Acquisition | None":
+        """What the attributes state, or None if they lack any of it. Users change them, so none is taken on trust."""
+        kinds: dict[str, Any] = {field.name: field.type for field in fields(cls) if field.name in attrs}
         try:
             found = cls(**{name: kind(attrs[name]) for name, kind in kinds.items()})
-        except (KeyError, TypeError, ValueError, OverflowError):
+        except (TypeError, ValueError, OverflowError):
             return None
-        return found if min(*found.tile_shape, *found.image_shape) > 0 and found.pixel_size > 0 else None
+        is_whole = len(kinds) == len(fields(cls)) or not found.is_agilent
+        return found if is_whole and min(*found.tile_shape, *found.image_shape) > 0 and found.pixel_size > 0 else None

@@ -1,15 +1,17 @@
 """An image cut into tiles."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 # A tile's (row, column), counted from the top left
 Place = tuple[int, int]
+# The side of a tile where a cube does not tell its own
+USUAL_TILE = 128
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Sizes are (down, across). Only a cube that was sliced has last tiles that reach past the image."""
+    """Tiles of one size. Sizes are (down, across). Only a sliced cube has last tiles that reach past the image."""
 
     image_shape: tuple[int, int]
     tile_shape: tuple[int, int]
@@ -31,9 +33,50 @@ class Grid:
         )
         return rows, columns
 
+    def places_within(self, rows: slice, columns: slice) -> list[Place]:
+        """The tiles that have a part in these pixels."""
+        down, across = (
+            range(span.start // side, -(-min(span.stop, size) // side))
+            for span, side, size in zip((rows, columns), self.tile_shape, self.image_shape, strict=True)
+        )
+        return list(product(down, across))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """An image cut at these rows and columns of pixels. Unlike a grid's, its tiles may differ in size."""
+
+    row_edges: tuple[int, ...]
+    column_edges: tuple[int, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Tiling":
+        return cls(
+            *((*range(0, size, side), size) for size, side in zip(grid.image_shape, grid.tile_shape, strict=True))
+        )
+
+    @property
+    def spans(self) -> tuple[list[slice], list[slice]]:
+        """The rows of each row of tiles, and the columns of each column."""
+        return [slice(*pair) for pair in pairwise(self.row_edges)], [
+            slice(*pair) for pair in pairwise(self.column_edges)
+        ]
+
+    @property
+    def places(self) -> list[Place]:
+        return list(product(range(len(self.row_edges) - 1), range(len(self.column_edges) - 1)))
+
+    def region(self, place: Place) -> tuple[slice, slice]:
+        row, column = place
+        return slice(*self.row_edges[row : row + 2]), slice(*self.column_edges[column : column + 2])
+
+    def shrunk(self, n: int) -> "Tiling":
+        """The same tiles, once n x n pixels have become one."""
+        return Tiling(*(tuple(-(-edge // n) for edge in edges) for edges in (self.row_edges, self.column_edges)))
+
 
 def tile_name(place: Place) -> str:
-    """As in the vendor's file names: the column, then the row."""
+    """A tile's name as in the vendor's files: the column, then the row."""
     return f"{place[1]:04d}_{place[0]:04d}"
 
 

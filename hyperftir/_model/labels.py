@@ -3,17 +3,20 @@
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, edges_of_runs
 from hyperftir._errors import encodable
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.flags import MEANINGS
+from hyperftir._model.grid import USUAL_TILE, Grid, Tiling
 from hyperftir._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SPECTRA, INTERFEROGRAMS = "spectra", "interferograms"
 CUBES = ("absorbance", "transmittance", "single_beam", "phase")
 MAPS = {"zpd": "float32", "centreburst": "float32", "pixel_flags": "uint16"}
@@ -92,6 +95,7 @@ class Labels:
     own_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     curves: Mapping[str, Array] = field(default_factory=dict)
     loadings: Array | None = None
+    in_micrometres: bool = True
 
     @property
     def stored(self) -> str:
@@ -112,6 +116,30 @@ class Labels:
 
     def attrs_of(self, name: str) -> dict[str, Any]:
         return dict(self.own_attrs.get(name, ATTRS.get(name, {})))
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return len(self.y), len(self.x)
+
+    @cached_property
+    def tile_numbers(self) -> tuple[Array, Array] | None:
+        """The instrument's tile for each row and for each column, where the coordinates still tell."""
+        taken = Acquisition.from_attrs(self.attrs)
+        if not (taken and self.in_micrometres):
+            return None
+        rows, columns = (
+            np.floor(centres / (side * taken.pixel_size)).astype(np.intp)
+            for centres, side in zip((self.y, self.x), taken.tile_shape, strict=True)
+        )
+        inside = min(rows[0], columns[0]) >= 0 and rows[-1] < taken.tiles_down and columns[-1] < taken.tiles_across
+        return (rows, columns) if inside else None
+
+    @property
+    def tiling(self) -> Tiling:
+        """The pixels that were measured at once, or if that is not known, squares of the usual size."""
+        if self.tile_numbers is None:
+            return Tiling.of(Grid(self.image_shape, (USUAL_TILE, USUAL_TILE)))
+        return Tiling(*(tuple(edges_of_runs(numbers)) for numbers in self.tile_numbers))
 
 
 def identity(content: str) -> dict[str, Any]:
@@ -138,14 +166,14 @@ def inherited_attrs(variable: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """An archive keeps its source's path to the byte, as its background is looked for from there."""
+    """The attributes as they are stored. An archive keeps its source's path to the byte, to find its background."""
     if attrs.get("hyperftir_content") == INTERFEROGRAMS:
         return dict(attrs)
     return {key: encodable(value) if isinstance(value, str) else value for key, value in attrs.items()}
 
 
 def attrs_for_bands(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, Any]:
-    """`first_bin` and `bands` made true of these wavenumbers, or dropped if those are not a run of bins."""
+    """The attributes, with `first_bin` and `bands` made true of these wavenumbers or else dropped."""
     if "first_bin" not in attrs:
         return dict(attrs)
     try:
@@ -156,3 +184,8 @@ def attrs_for_bands(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, A
     except (KeyError, TypeError, ArithmeticError):
         pass
     return {key: value for key, value in attrs.items() if key not in ("first_bin", "bands")}
+
+
+def fill_value(dtype: DTypeLike) -> float:
+    """What a map of this type holds where it has no data."""
+    return {"f": np.nan, "i": -1}.get(np.dtype(dtype).kind, 0)

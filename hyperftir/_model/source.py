@@ -1,6 +1,6 @@
 """A source: a grid of tiles with labels, whichever files hold it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -13,6 +13,7 @@ from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import Grid, Place, tile_name
 from hyperftir._model.labels import Labels, Status, has_data
+from hyperftir._model.summary import describe_tile
 
 
 class Fault(NamedTuple):
@@ -22,12 +23,20 @@ class Fault(NamedTuple):
     message: str
 
 
+def faults_in(tile_status: Array) -> dict[Place, Fault]:
+    """The faults that a store's `tile_status` records."""
+    found = {(row, column): Status(tile_status[row, column]) for row, column in np.argwhere(tile_status).tolist()}
+    return {
+        at: Fault(status, f"tile {describe_tile(at, status)} when the store was made") for at, status in found.items()
+    }
+
+
 class DamagedTileError(HyperftirError):
     """A file of the right size that turned out, when it was read, not to hold its tile."""
 
 
 class Tile(Protocol):
-    """Small and picklable: it holds a path, and opens the file in the task that reads it."""
+    """One tile of a source. It is small and picklable, as it holds a path and opens the file only to read it."""
 
     def __hash__(self) -> int: ...
 
@@ -50,17 +59,22 @@ class Tile(Protocol):
 
 
 def telling_planes(depth: int) -> list[int]:
+    """The few planes by which a tile is recognised."""
     return sorted({0, depth // 8, depth // 2, depth - 1})
 
 
 def fingerprint_of(planes: Array) -> str:
-    """The noise in its `telling_planes` tells a tile from any other, wherever and however it is stored."""
+    """A checksum of values. The noise in a tile's `telling_planes` tells it from any other, however it is stored."""
     values = np.ascontiguousarray(planes, np.complex64 if planes.dtype.kind == "c" else np.float32)
     return f"{google_crc32c.value(values):08x}"
 
 
+def fingerprint_of_tile(tile: Tile) -> str:
+    return fingerprint_of(tile.planes(telling_planes(tile.shape[0])))
+
+
 def name_of(tile: Tile, place: Place) -> str:
-    """Its file's name where that tells it from the others, for messages."""
+    """A tile's name for messages: its file's, where that tells it from the others."""
     has_its_own = tile_name(place) in tile.path.name or tile.path.suffix.lower() == ".seq"
     return tile.path.name if has_its_own else f"tile {tile_name(place)}"
 
@@ -72,9 +86,20 @@ class PixelMap(NamedTuple):
     read: Callable[[slice, slice], Array]
 
 
+class CubeReader(Protocol):
+    """Reads any rectangle of a cube. It is small and picklable, as it holds only a path."""
+
+    def values(self, bands: slice, rows: slice, columns: slice) -> Array: ...
+
+    def flags(self, rows: slice, columns: slice) -> Array | None: ...
+
+
 @dataclass(frozen=True)
 class VisibleImage:
-    """`rgb` is (rows, columns, 3) uint8, top row first. `y` and `x` are its pixel centres in µm."""
+    """A photograph of the sample.
+
+    `rgb` is (rows, columns, 3) uint8, top row first. `y` and `x` are its pixel centres in µm.
+    """
 
     name: str
     rgb: Array
@@ -97,7 +122,7 @@ class VisibleImage:
 
 @dataclass(frozen=True)
 class Source:
-    """`path` is the header or the store. Each place of the grid is in `tiles` or `faults`, or in both."""
+    """A measurement, opened. `path` is its header or its store. A place that is not in `tiles` has no data."""
 
     path: Path
     labels: Labels
@@ -106,8 +131,10 @@ class Source:
     faults: Mapping[Place, Fault]
     visible: Callable[[], list[VisibleImage]] = list
     maps: Mapping[str, PixelMap] = field(default_factory=dict)
-    # Picklable: reads a tile of `pixel_flags`, if that is among the maps
-    flags: Callable[[Place], Array] | None = None
+    # Only a store of spectra, which can be read in tiles other than its own
+    cube: CubeReader | None = None
+    # The status of the instrument's tiles, where those are not the tiles of `grid`
+    measured_status: Array | None = None
 
     @property
     def acquisition(self) -> Acquisition:
@@ -117,8 +144,13 @@ class Source:
         return acquisition
 
     @property
-    def fault_messages(self) -> list[str]:
-        return [fault.message for fault in self.faults.values()]
+    def measured_faults(self) -> list[Fault]:
+        """What `measured_status` says is wrong."""
+        return [] if self.measured_status is None else list(faults_in(self.measured_status).values())
+
+    def faults_beyond(self, kept: Collection[Place] = ()) -> list[Fault]:
+        """All that is known to be wrong, except with the tiles that a store has `kept` from an earlier run."""
+        return [fault for place, fault in self.faults.items() if place not in kept] + self.measured_faults
 
     def only(self, place: Place) -> "Source":
         """One tile as a measurement of its own."""
@@ -140,7 +172,7 @@ def report_faults(source: object, faults: Iterable[Fault], *, strict: bool) -> N
         summary = f"{source}: {len(messages)} {'tile has' if len(messages) == 1 else 'tiles have'} {what}"
         if messages and strict:
             raise HyperftirError(
-                f"{summary}: {listing(messages)}. Copy the files again, or drop --strict to {instead}."
+                f"{summary}: {listing(messages)}. Copy the files again, or drop `--strict` to {instead}."
             )
         if messages:
             warn(f"{summary}{outcome}: {listing(messages)}.")

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 # Orange's file formats register themselves. Orange without its Spectroscopy add-on has no use for ours.
 with suppress(ModuleNotFoundError):
-    from hyperftir._quasar import readers  # noqa: F401
+    from hyperftir._quasar import readers as readers
 
 
 def discover(discovery: object) -> None:
-    """There are no widgets to add to the toolbox."""
+    """Orange's hook for widgets, of which we have none."""

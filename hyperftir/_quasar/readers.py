@@ -10,6 +10,8 @@ import numpy as np
 from Orange.data import ContinuousVariable, Domain, FileFormat, Table
 from orangecontrib.spectroscopy.io import util
 
+from hyperftir._recipe.options import Preset, Quantity
+
 if TYPE_CHECKING:
     from hyperftir._cube.reader import Cube
 
@@ -20,7 +22,7 @@ class _Reader(util.SpectralFileFormat, util.TileFileFormat):  # type: ignore[mis
     # After Quasar's own, which stay the default for the vendor's files
     PRIORITY = 20000
     filename: str
-    preset: str | None = None
+    preset: Preset | None = None
     preprocessor: Any = None
 
     def set_preprocessor(self, preprocessor: Any) -> None:
@@ -30,7 +32,7 @@ class _Reader(util.SpectralFileFormat, util.TileFileFormat):  # type: ignore[mis
         return table if self.preprocessor is None else self.preprocessor(table)
 
     def read(self) -> Table:
-        """With a preprocessor, only one tile's raw spectra are held at a time."""
+        """Read the file. With a preprocessor, only one tile's raw spectra are held at a time."""
         return (util.SpectralFileFormat if self.preprocessor is None else util.TileFileFormat).read(self)
 
     def read_spectra(self) -> tuple[Any, Any, Table]:
@@ -39,7 +41,8 @@ class _Reader(util.SpectralFileFormat, util.TileFileFormat):  # type: ignore[mis
     def read_tile(self) -> Iterator[Table]:
         """Column by column and upwards, as Quasar reads the vendor's tiles."""
         cube = _open(Path(self.filename), self.preset)
-        (down, across), images = cube.tile_spans(), _visible_images(cube)
+        down, across = cube.labels.tiling.spans
+        images = _visible_images(cube)
         for columns, rows in product(across, reversed(down)):
             yield util.build_spec_table(*_spectra(cube, images, rows, columns))
 
@@ -61,21 +64,22 @@ class HyperftirPreciseReader(HyperftirInterferogramReader):
     preset = "precise"
 
 
-def _open(path: Path, preset: str | None) -> "Cube":
+def _open(path: Path, preset: Preset | None) -> "Cube":
     import hyperftir
     from hyperftir._export.formats import real_cube
-    from hyperftir._sources.opening import holds_spectra, is_background, locate
-    from hyperftir._store.metadata import is_zarr
+    from hyperftir._formats.opening import is_background
+    from hyperftir._store.probe import StoreProbe
 
     if path.suffix.lower() == ".json":
-        store = next(filter(is_zarr, path.absolute().parents[:2][::-1]), None) if path.name == "zarr.json" else None
+        folders = path.absolute().parents[:2][::-1] if path.name == "zarr.json" else ()
+        store = next((folder for folder in folders if StoreProbe(folder).is_zarr), None)
         if store is None:
             raise hyperftir.HyperftirError(f"{path}: is not a store's zarr.json. Pick the one in the folder NAME.zarr.")
         path = store
-    if holds_spectra(path):
+    if StoreProbe(path).holds_spectra:
         return real_cube(path)
     raw = hyperftir.open_interferograms(path)
-    quantity = "single-beam" if is_background(locate(path)) else "absorbance"
+    quantity: Quantity = "single-beam" if is_background(path) else "absorbance"
     spectra = hyperftir.to_spectra(raw, quantity=quantity, preset=preset)
     return real_cube(spectra.assign(_visible_of(path)))
 
@@ -83,7 +87,7 @@ def _open(path: Path, preset: str | None) -> "Cube":
 def _visible_of(path: Path) -> dict[str, Any]:
     import xarray as xr
 
-    from hyperftir._sources.opening import interferogram_source
+    from hyperftir._formats.opening import interferogram_source
 
     return {
         image.name: xr.DataArray(
@@ -101,7 +105,8 @@ def _spectra(
     """The bands, a spectrum for each pixel from the bottom left, and a table of their positions."""
     from hyperftir._export import quasar
 
-    (map_y, map_x), part = quasar.positions(cube), cube.part((slice(None), rows, columns))
+    map_y, map_x = quasar.positions(cube)
+    part = cube.part((slice(None), rows, columns))
     values = np.empty((*part.shape[1:], part.shape[0]))
     for (bands, ys, xs), block in part.blocks():
         values[::-1][ys, xs, bands] = block.transpose(1, 2, 0)

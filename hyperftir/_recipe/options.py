@@ -1,18 +1,19 @@
-"""What the user may ask for. This module imports nothing heavy, so that `--help` is quick."""
+"""What the user may ask of the transform. This module imports nothing heavy, so that `--help` is quick."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Literal, cast, get_args
 
-from hyperftir._errors import UsageError
+from hyperftir._errors import UsageError, check_choice, check_positive
 
-QUANTITIES = ("absorbance", "transmittance", "single-beam", "phase")
+Quantity = Literal["absorbance", "transmittance", "single-beam", "phase"]
+Preset = Literal["agilent", "precise"]
+Phase = Literal["mertz", "mertz-signed", "forman", "stored", "magnitude", "none"]
+Backend = Literal["auto", "cuda", "cpu", "numpy"]
+Zpd = Literal["header", "search"] | float
+Sweeps = Literal["auto", 1, 2]
 RATIOS = ("absorbance", "transmittance")
-PRESETS = ("agilent", "precise")
-PHASES = ("mertz", "mertz-signed", "forman", "stored", "magnitude", "none")
-BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 # a_k of Σ a_k cos(kπx)
 COSINE_SUMS = {
@@ -40,22 +41,17 @@ class _Default(str):
 
 
 # Spectra that were made already keep their own quantity, unless another is asked for.
-DEFAULT_QUANTITY: str = _Default("absorbance")
-
-
-def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+DEFAULT_QUANTITY = cast(Quantity, _Default("absorbance"))
 
 
 def parse_window(text: str) -> tuple[str, float | None]:
     """A window's name, and its parameter if it takes one."""
     name, colon, number = str(text).partition(":")
     name = "happ-genzel" if name == "hamming" else name
-    check_choice("--apodization", name, WINDOWS)
+    check_choice("`--apodization`", name, WINDOWS)
     if name not in PARAMETERS:
         if colon:
-            raise UsageError(f"--apodization {name} takes no parameter. Leave out ':{number}'.")
+            raise UsageError(f"`--apodization {name}` takes no parameter. Leave out ':{number}'.")
         return name, None
     default, limit = PARAMETERS[name]
     try:
@@ -63,7 +59,7 @@ def parse_window(text: str) -> tuple[str, float | None]:
     except ValueError:
         value = math.nan
     if not 0 <= value < limit:
-        raise UsageError(f"--apodization {text}: give a number from 0 to below {limit:g} after the colon.")
+        raise UsageError(f"`--apodization {text}`: give a number from 0 to below {limit:g} after the colon.")
     return name, value
 
 
@@ -74,73 +70,63 @@ def checked_range(bounds: tuple[float, float]) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = math.nan
     if math.isnan(low) or math.isnan(high):
-        raise UsageError(f"--range takes two wavenumbers in cm-1, not {bounds!r}.")
+        raise UsageError(f"`--range` takes two wavenumbers in cm-1, not {bounds!r}.")
     return low, high
 
 
-def check_positive(option: str, value: object) -> None:
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise UsageError(f"{option} takes a number above zero, not {value!r}.")
-
-
 @dataclass(frozen=True)
-class Options:
-    """The user's choices. None leaves a choice to the header or the preset."""
+class TransformOptions:
+    """The user's choices for the transform. None leaves a choice to the header or the preset."""
 
-    quantity: str = DEFAULT_QUANTITY
-    preset: str | None = None
+    quantity: Quantity = DEFAULT_QUANTITY
+    preset: Preset | None = None
     apodization: str | None = None
-    phase: str | None = None
+    phase: Phase | None = None
     zero_fill: int | None = None
     wavenumber_range: tuple[float, float] | None = None
     resolution: float | None = None
     phase_resolution: float | None = None
-    zpd: str | float = "header"
+    zpd: Zpd = "header"
     ramp: bool | None = None
-    sweeps: str | int = "auto"
-    backend: str = "auto"
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        """The options among a function's arguments, which bear the same names."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+    sweeps: Sweeps = "auto"
+    backend: Backend = "auto"
 
     @property
     def transform_flags(self) -> list[str]:
         """The options that were given and that only interferograms can obey, as the command names them."""
         return [
-            "--no-ramp" if field.name == "ramp" and not self.ramp else f"--{field.name.replace('_', '-')}"
+            "`--no-ramp`" if field.name == "ramp" and not self.ramp else f"`--{field.name.replace('_', '-')}`"
             for field in fields(self)
             if field.name not in ("quantity", "wavenumber_range", "backend")
             and getattr(self, field.name) != field.default
         ]
 
     def __post_init__(self) -> None:
-        check_choice("--quantity", self.quantity, QUANTITIES)
-        check_choice("--backend", self.backend, BACKENDS)
+        check_choice("`--quantity`", self.quantity, get_args(Quantity))
+        check_choice("`--backend`", self.backend, get_args(Backend))
         if self.preset is not None:
-            check_choice("--preset", self.preset, PRESETS)
+            check_choice("`--preset`", self.preset, get_args(Preset))
         if self.phase is not None:
-            check_choice("--phase", self.phase, PHASES)
+            check_choice("`--phase`", self.phase, get_args(Phase))
         if self.apodization is not None:
             parse_window(self.apodization)
         if self.zero_fill not in (None, 1, 2, 4, 8, 16, 32, 64):
-            raise UsageError(f"--zero-fill takes a power of two from 1 to 64, not {self.zero_fill!r}.")
+            raise UsageError(f"`--zero-fill` takes a power of two from 1 to 64, not {self.zero_fill!r}.")
         if self.wavenumber_range is not None:
             checked_range(self.wavenumber_range)
-        check_positive("--resolution", self.resolution)
-        check_positive("--phase-resolution", self.phase_resolution)
+        check_positive("`--resolution`", self.resolution)
+        check_positive("`--phase-resolution`", self.phase_resolution)
         given = isinstance(self.zpd, Real) and math.isfinite(self.zpd)
         if not given and self.zpd not in ("header", "search"):
-            raise UsageError(f"--zpd takes 'header', 'search' or a sample's index, not {self.zpd!r}.")
+            raise UsageError(f"`--zpd` takes 'header', 'search' or a sample's index, not {self.zpd!r}.")
         if self.sweeps not in ("auto", 1, 2):
-            raise UsageError(f"--sweeps takes auto, 1 or 2, not {self.sweeps!r}.")
+            raise UsageError(f"`--sweeps` takes auto, 1 or 2, not {self.sweeps!r}.")
         if self.ramp not in (None, True, False):
             raise UsageError(f"ramp takes True, False or None, not {self.ramp!r}.")
         if self.phase == "none" and self.quantity in RATIOS:
             raise UsageError(
-                f"--phase none leaves complex spectra, which have no {self.quantity}. "
-                "Add --quantity single-beam, or choose another phase correction."
+                f"`--phase none` leaves complex spectra, which have no {self.quantity}. "
+                "Add `--quantity single-beam`, or choose another phase correction."
             )
         if self.quantity == "phase" and self.phase not in (None, "mertz", "mertz-signed"):
-            raise UsageError("--quantity phase gives the phase that mertz or mertz-signed measures. Drop --phase.")
+            raise UsageError("`--quantity phase` gives the phase that mertz or mertz-signed measures. Drop `--phase`.")

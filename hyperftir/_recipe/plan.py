@@ -1,4 +1,4 @@
-"""A Recipe as plain arrays and counts: all that a backend needs to know."""
+"""A Recipe as plain arrays and counts, its apodization windows among them: all that a backend needs to know."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._recipe.options import COSINE_SUMS, POLYNOMIALS, parse_window
 from hyperftir._recipe.recipe import Recipe, burst_half_width, reach, usable_side
-from hyperftir._recipe.windows import apodization, bohman
 
 # Resolutions Pro stores an absorbance of exactly 8 where a pixel is opaque.
 OPAQUE_TRANSMITTANCE = 1e-8
@@ -79,11 +79,13 @@ def plan_for(recipe: Recipe) -> Plan:
     before, after = recipe.points_before, recipe.points_after
     short, long = sorted((before, after))
     points = before + after + 1
-    follows, burst, drift = recipe.preset == "precise", burst_half_width(before, after), reach(before, after)
+    follows = recipe.preset == "precise"
+    burst = burst_half_width(before, after)
+    drift = reach(before, after)
     fraction = recipe.nominal_zpd - round(recipe.nominal_zpd)
 
     t = np.arange(-drift - 1, points + drift + 1) - before - (0.0 if follows else fraction)
-    window = apodization(recipe.apodization, t / (short if recipe.double_sided else long))
+    window = window_at(recipe.apodization, t / (short if recipe.double_sided else long))
     if recipe.ramp:
         outward = t if after >= before else -t
         if follows:
@@ -103,7 +105,7 @@ def plan_for(recipe: Recipe) -> Plan:
         first_bin=recipe.first_bin,
         bands=recipe.bands,
         window=window.astype(np.float32),
-        phase_window=(bohman(x) if follows else apodization("triangular", x)).astype(np.float32),
+        phase_window=(bohman(x) if follows else window_at("triangular", x)).astype(np.float32),
         phase_half_width=recipe.phase_half_width,
         phase_fft_length=recipe.phase_fft_length,
         follows_zpd=follows,
@@ -124,3 +126,30 @@ def coarse_bins(plan: Plan) -> tuple[Array, Array]:
 def background_plan(recipe: Recipe, quantity: str = "single-beam") -> Plan:
     """The same windows about the background's own ZPD."""
     return plan_for(replace(recipe, quantity=quantity, nominal_zpd=recipe.background_zpd))
+
+
+def window_at(window: str, x: Array) -> Array:
+    """The named window at `x`, the path difference over the window's half-width. Zero beyond |x| = 1."""
+    name, parameter = parse_window(window)
+    u = np.minimum(np.abs(x), 1.0)
+    if name in COSINE_SUMS:
+        shape = np.sum([a * np.cos(k * np.pi * u) for k, a in enumerate(COSINE_SUMS[name])], axis=0)
+    elif name in POLYNOMIALS:
+        shape = np.polynomial.polynomial.polyval(1 - u**2, POLYNOMIALS[name])
+    elif parameter is None:
+        shape = 1 - u if name == "triangular" else np.ones_like(u)
+    elif name == "kaiser":
+        shape = np.i0(parameter * np.sqrt(1 - u**2)) / np.i0(parameter)
+    else:
+        shape = np.minimum(1, (1 - u) / (1 - parameter))
+    return np.where(np.abs(x) <= 1, shape, 0.0)
+
+
+def bohman(x: Array) -> Array:
+    """The phase window of `precise`.
+
+    Like the triangle, its line shape is never negative, so a strong line cannot flip a weak neighbour's sign.
+    Its wings are far shorter, which leaves less phase error under strong bands.
+    """
+    u = np.minimum(np.abs(x), 1.0)
+    return np.where(u < 1, (1 - u) * np.cos(np.pi * u) + np.sin(np.pi * u) / np.pi, 0.0)

@@ -59,9 +59,10 @@ def verdict_list(verdicts: list[Verdict]) -> str:
 
 
 def quality_figures(cube: Cube, quality: Quality) -> str:
-    """Only those that have something to show."""
+    """The maps of noise, baseline, drift and flags, as far as they have something to show."""
     down, across = cube.pitch or (1, 1)
-    aspect, quiet = cube.shape[2] * across / (cube.shape[1] * down), "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
+    aspect = cube.shape[2] * across / (cube.shape[1] * down)
+    quiet = "{:.0f} to {:.0f} cm⁻¹".format(*quality.quiet)
 
     def scaled(title: str, figure: str, values: Array, colours: str, caption: str) -> str:
         shows = np.isfinite(values).sum() > 1
@@ -98,7 +99,8 @@ def _tiles_figure(cube: Cube, aspect: float) -> str:
 def visible_figures(images: list[VisibleImage]) -> str:
     figures = []
     for image in images:
-        step, aspect = 1 + max(image.rgb.shape) // 1400, image.rgb.shape[1] / image.rgb.shape[0]
+        step = 1 + max(image.rgb.shape) // 1400
+        aspect = image.rgb.shape[1] / image.rgb.shape[0]
         picture = _image(np.ascontiguousarray(image.rgb[::step, ::step]), aspect, _VISIBLE, "smooth")
         title = "Visible overview" if image.name == "visible_overview" else "Visible image"
         caption = f"x from {image.x[0]:.0f} to {image.x[-1]:.0f} µm, y from {image.y[0]:.0f} to {image.y[-1]:.0f} µm."

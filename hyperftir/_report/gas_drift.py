@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cleaning.gas_reference import COARSEST, resolution_of
 from hyperftir._cleaning.gases import differences
 from hyperftir._cleaning.pixels import NO_LIGHT, mean_spectrum
 from hyperftir._cube.reader import Cube
-from hyperftir._planner.gas_reference import COARSEST, resolution_of
 from hyperftir._report.reduction import some_tiles
 
 _TILES, _ROWS = 16, 8
@@ -20,7 +20,7 @@ _HEIGHT = 6.0
 
 
 class Gas(NamedTuple):
-    """In absorbance: the `most` in any tile, and the `drift` between tiles. NaN if the bands cannot show it."""
+    """A gas's absorbance: the `most` in any tile, and the `drift` between tiles. NaN if it cannot be measured."""
 
     most: float = math.nan
     drift: float = math.nan
@@ -39,7 +39,9 @@ def gas_in_tiles(cube: Cube) -> dict[str, Gas]:
     if not halves:
         return {}
     # Half the difference of two halves has the noise of their mean, and no gas.
-    nu, means, noise = nu[span], np.mean(halves, axis=1).T, np.diff(halves, axis=1)[:, 0].T / 2
+    nu = nu[span]
+    means = np.mean(halves, axis=1).T
+    noise = np.diff(halves, axis=1)[:, 0].T / 2
     found = {"water vapour": _water(nu, means, noise) if resolution_of(cube.labels) <= COARSEST else Gas()}
     found["CO₂"] = _co2(nu, means, noise)
     return {gas: amounts for gas, amounts in found.items() if not math.isnan(amounts.most)}
@@ -48,10 +50,8 @@ def gas_in_tiles(cube: Cube) -> dict[str, Gas]:
 def _halves(cube: Cube, bands: slice, rows: slice, columns: slice) -> Array | None:
     top = max(rows.start, (rows.start + rows.stop) // 2 // _ROWS * _ROWS)
     rows = slice(top, min(top + _ROWS, rows.stop))
-    block, wanted = (
-        cube[bands, rows, columns].reshape(bands.stop - bands.start, -1),
-        cube.unflagged(rows, columns).ravel(),
-    )
+    block = cube[bands, rows, columns].reshape(bands.stop - bands.start, -1)
+    wanted = cube.unflagged(rows, columns).ravel()
     with np.errstate(all="ignore"):
         block = -np.log10(block) if cube.variable == "transmittance" else block
         block = np.where(block < NO_LIGHT, block, np.nan)
@@ -73,7 +73,7 @@ def _water(nu: Array, means: Array, noise: Array) -> Gas:
 
 
 def _co2(nu: Array, means: Array, noise: Array) -> Gas:
-    """Its peak above a straight line. Smoothed over 20 cm-1 each way, to leave out fringes."""
+    """CO2's peak above a straight line. It is smoothed over 20 cm-1 each way, to leave out fringes."""
     near = [np.maximum(1 - ((nu - at) / 20) ** 2, 0) ** 3 for at in _CO2]
     if not all(each.any() for each in near):
         return Gas()

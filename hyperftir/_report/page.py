@@ -11,7 +11,7 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube, CubeLike
-from hyperftir._errors import UsageError
+from hyperftir._errors import UsageError, check_switch
 from hyperftir._export.formats import real_cube
 from hyperftir._export.targets import check_target, is_our_export
 from hyperftir._model.source import VisibleImage
@@ -45,6 +45,7 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     >>> report(store).name
     'slide.html'
     """
+    check_switch("overwrite", overwrite)
     cube = real_cube(store)
     if output is None:
         if cube.path is None:
@@ -71,11 +72,13 @@ def _asset(name: str) -> str:
 
 
 def _page(cube: Cube, title: str) -> str:
-    sample, images = sample_spectra(cube), cube.visible()
+    sample = sample_spectra(cube)
+    images = cube.visible()
     quality = assess(cube, sample)
     found = verdicts(cube, quality, gas_in_tiles(cube))
     reduction = reduce_cube(cube, sample)
-    figures, settings = quality_figures(cube, quality) + visible_figures(images), _rows(_vendor_settings(cube))
+    figures = quality_figures(cube, quality) + visible_figures(images)
+    settings = _rows(_vendor_settings(cube))
     facts = [
         describe_image(cube.shape[1:], cube.pitch).replace(" x ", " × "),
         "{1} × {0} tiles".format(*(len(np.unique(along)) for along in cube.tile_numbers)) if cube.tile_numbers else "",
@@ -107,10 +110,8 @@ def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[
     scales, uris = zip(*in_order(drawn, images), strict=True)
     known = np.isfinite(spectra)
     # Each spectrum has a scale of its own, so that an opaque spot costs the others no digits.
-    low, high = (
-        spectra.min(axis=0, where=known, initial=np.inf),
-        spectra.max(axis=0, where=known, initial=-np.inf),
-    )
+    low = spectra.min(axis=0, where=known, initial=np.inf)
+    high = spectra.max(axis=0, where=known, initial=-np.inf)
     with np.errstate(invalid="ignore"):
         codes = np.where(known, np.rint(65534 * np.nan_to_num((spectra - low) / (high - low))), 65535)
     mean, pitch = reduction.statistics.mean, cube.pitch or (1, 1)

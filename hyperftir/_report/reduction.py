@@ -6,9 +6,8 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, edges_of_runs, spread_out
 from hyperftir._cleaning.binning import combined
-from hyperftir._cleaning.surveys import spread_out
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._cube.statistics import BandStatistics, rough_moments
 from hyperftir._model.labels import has_data
@@ -74,7 +73,7 @@ class Binned:
 
 @dataclass(frozen=True)
 class Reduction:
-    """`image_bands` and `spectrum_bands` say which of the cube's bands each part holds."""
+    """What a page shows of a cube. `image_bands` and `spectrum_bands` say which bands each part holds."""
 
     image_bands: Array
     images: Binned
@@ -85,13 +84,14 @@ class Reduction:
 
 def runs(numbers: Array) -> list[slice]:
     """The stretches over which the numbers stay the same."""
-    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
-    return [slice(*pair) for pair in pairwise(edges)]
+    return [slice(*pair) for pair in pairwise(edges_of_runs(numbers))]
 
 
 def some_tiles(cube: Cube, count: int) -> list[tuple[slice, slice]]:
-    """Up to so many of those with data, spread over the mosaic."""
-    tiles, status, numbers = list(product(*cube.tile_spans())), cube.tile_status, cube.tile_numbers
+    """The rows and columns of up to so many tiles with data, spread over the mosaic."""
+    tiles = list(product(*cube.labels.tiling.spans))
+    status = cube.tile_status
+    numbers = cube.tile_numbers
     if status is not None and numbers:
         tiles = [(ys, xs) for ys, xs in tiles if has_data(status[numbers[0][ys.start], numbers[1][xs.start]])] or tiles
     return [tiles[at] for at in spread_out(count, len(tiles))]

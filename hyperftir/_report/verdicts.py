@@ -105,11 +105,13 @@ def _tiles(cube: Cube) -> tuple[str, str, str]:
         return GOOD, f"Every tile is complete ({status.size}).", _NOTHING
     faulty = [f"{tile_name((rows[y], columns[x]))} {_TILES[Status(status[y, x])]}" for y, x in np.argwhere(status)]
     is_measured = np.isin(status, [Status.CLIPPED, Status.SPIKE, Status.ZPD_OUT_OF_REACH])
-    advice = "Copy those files again from the instrument's PC, and run the same command. " * bool(
-        status[~is_measured].any()
-    )
-    advice += "If they were measured so, measure them again. " * bool(is_measured.any())
-    advice += "Until then, leave those tiles out." * bool(has_data(status[status > 0]).any())
+    advice = ""
+    if status[~is_measured].any():
+        advice += "Copy those files again from the instrument's PC, and run the same command. "
+    if is_measured.any():
+        advice += "If they were measured so, measure them again. "
+    if has_data(status[status > 0]).any():
+        advice += "Until then, leave those tiles out."
     return CHECK, f"Of {status.size} tiles, {listing(faulty, 4)}.", advice.strip()
 
 
@@ -126,7 +128,7 @@ def _flagged(cube: Cube, quality: Quality) -> tuple[str, str, str]:
     found = ", ".join(f"{count:,} {FLAG_WORDS[kind]}" for kind, count in kinds.most_common())
     advice = " ".join(_ADVICE[kind] for kind, _ in kinds.most_common(2))
     level = CHECK if share > _FEW or "zeros" in kinds else NOTE
-    where = " The map pixel_flags shows which." * ("pixel_flags" in cube.maps)
+    where = " The map pixel_flags shows which." if "pixel_flags" in cube.maps else ""
     return (
         level,
         f"{quality.flagged_pixels:,} of {quality.pixels:,} pixels ({100 * share:.2g}%): {found}.",
@@ -138,15 +140,17 @@ def _noise(cube: Cube, quality: Quality) -> tuple[str, str, str]:
     known = quality.noise[np.isfinite(quality.noise)]
     if not known.size or cube.variable == "phase":
         return UNKNOWN, "These bands cannot show it.", "Keep a stretch in which the sample does not absorb."
-    noise, is_denoised = float(np.median(known)), "denoise_components" in cube.labels.attrs
+    noise = float(np.median(known))
+    is_denoised = "denoise_components" in cube.labels.attrs
     finding = "It is {:.1e} RMS in a typical pixel, from {:.0f} to {:.0f} cm⁻¹".format(noise, *quality.quiet)
     level = _level(noise * _unit(cube, quality), _NOISE)
-    advice = (
-        "Weak bands will be hidden. Convert with "
-        + "--denoise or " * (not is_denoised)
-        + "--bin 2, or co-add more scans."
+    remedy = "--bin 2" if is_denoised else "--denoise or --bin 2"
+    advice = f"Weak bands will be hidden. Convert with {remedy}, or co-add more scans."
+    return (
+        level,
+        f"{finding}, after denoising." if is_denoised else f"{finding}.",
+        _NOTHING if level == GOOD else advice,
     )
-    return level, finding + ", after denoising" * is_denoised + ".", _NOTHING if level == GOOD else advice
 
 
 def _seams(cube: Cube, quality: Quality) -> tuple[str, str, str]:
@@ -159,7 +163,7 @@ def _seams(cube: Cube, quality: Quality) -> tuple[str, str, str]:
         finding = "The sample itself varies too much at the tile borders for a seam to show."
         return UNKNOWN, finding, "Look for straight edges in the baseline below."
     level = _level(step * _unit(cube, quality), _SEAM)
-    among = f", at the {judged} of {borders} where the sample lets it show" * (judged < borders)
+    among = f", at the {judged} of {borders} where the sample lets it show" if judged < borders else ""
     finding = (
         f"The baseline steps by {step:.1e} RMS at the tile borders{among}."
         if step
@@ -181,7 +185,7 @@ def _gas(cube: Cube, gases: dict[str, Gas]) -> tuple[str, str, str]:
         )
     levels = {gas: _level(found.most, _GAS[gas]) for gas, found in gases.items()}
     was_removed = cube.labels.attrs.get("gases_removed", "none") != "none"
-    after = " after gas removal" * was_removed
+    after = " after gas removal" if was_removed else ""
     if set(levels.values()) == {GOOD}:
         return GOOD, f"No {' or '.join(gases)} shows{after}.", _NOTHING
     parts = [

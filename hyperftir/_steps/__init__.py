@@ -1,1 +1,1 @@
-"""What is done to a tile between its source and its shard."""
+"""What is done to finished spectra, one file a step. `step.py` says what a step is."""

@@ -1,133 +1,100 @@
-"""What a step is. A job passes each tile through its first steps as a stream of strips, and through the rest whole."""
+"""What a step is: its options, an optional fit on the cube's tiles, and what it does to a patch of spectra.
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+A step is a subclass of `Step`, in a file of its own in this folder. `_jobs` runs any list of them on files, and
+`on_xarray.py` on a Dataset, with the same results.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from hyperftir._arrays import Array
-from hyperftir._model.grid import Place
+from hyperftir._errors import UsageError
+from hyperftir._model.grid import Tiling
 from hyperftir._model.labels import Labels
-from hyperftir._model.source import Fault, PixelMap
-
-if TYPE_CHECKING:
-    from hyperftir._cleaning.surveys import Survey
-
-T = TypeVar("T")
-Findings = Mapping[Place, Mapping[str, Any]]
+from hyperftir._steps.survey import Patch, PatchReader, Survey
+from hyperftir._transform.signals import Signal
 
 
-class Strip(NamedTuple):
-    """Some whole rows of a tile, as (points or bands, rows, columns). The values are on loan until the next strip."""
+@dataclass(frozen=True, eq=False)
+class StepInput:
+    """The cube that a step is given. `name` is for messages, and `background` is what the spectra were divided by."""
 
-    rows: slice
-    values: Array
-
-
-@dataclass
-class TileState:
-    """What goes with a tile from step to step. `name` is its file's. `findings` must suit JSON."""
-
-    place: Place
     name: str
-    maps: dict[str, Array]
-    findings: dict[str, Any] = field(default_factory=dict)
-
-    def unflagged(self, values: Array) -> Array:
-        flags = self.maps.get("pixel_flags")
-        return np.ones(values.shape[1:], bool) if flags is None else np.asarray(flags == 0)
+    labels: Labels
+    background: Signal | None = None
 
 
-class TileFunction(Protocol):
-    """Small and picklable, as it is sent with every tile."""
-
-    def __call__(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
-        """Yield a strip for each that comes in, with its values in a new `buffer()`."""
-        ...
-
-
-class Workers(Protocol):
-    def call(self, function: Callable[..., T], *arguments: object) -> T:
-        """Run one function where the tiles will run."""
-        ...
-
-
-class Started(NamedTuple):
-    """If any of `files` changes, finished tiles are out of date."""
-
-    function: TileFunction
-    files: tuple[Path, ...] = ()
-
-
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Step:
-    """Planning a step writes nothing. `maps` are the per-pixel maps that it fills, with their types."""
+    """The base of all steps. A subclass's own fields are the user's keywords, checked in `__post_init__`.
 
+    The drivers call `plan`, then `fit`, then `apply` for each patch. A fitted step is pickled for every tile.
+    """
+
+    name: ClassVar[str]
+    # The per-pixel maps that `apply` adds to a patch, with their types
     maps: ClassVar[Mapping[str, str]] = {}
+
+    planned: Any = None
+    # Finished tiles are kept only while this stays the same.
+    fitted: Any = None
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.name not in ("planned", "fitted")]
+
+    @property
+    def shrinks(self) -> int:
+        """How many pixels, each way, become one."""
+        return 1
 
     @property
     def inputs(self) -> list[Path]:
-        """What it reads besides the source, and so must never be replaced."""
+        """The files that it was planned from, which must not be replaced or change meanwhile."""
         return []
 
-    @property
-    def is_on_gpu(self) -> bool:
-        """Once it is settled."""
-        return False
+    def describe(self, labels: Labels) -> str:
+        """The step in words. Two steps that give different results must have different words."""
+        return " ".join([self.name, *(f"{keyword}={getattr(self, keyword)!r}" for keyword in self.keywords())])
 
-    def fingerprints(self) -> dict[str, str]:
-        """Of whatever else decides its result, and is not among the attributes."""
-        return {}
+    def settings(self, labels: Labels) -> dict[str, Any]:
+        """The attributes that tell a cube that had this step from any other. They need no plan."""
+        return {"steps": "; ".join(filter(None, (labels.attrs.get("steps"), self.describe(labels))))}
 
-    def relabel(self, labels: Labels) -> Labels:
-        """The cube after this step."""
-        raise NotImplementedError
-
-    def settle(self, workers: Workers) -> "Step":
-        """The step with whatever depends on the workers decided, such as its backend."""
+    def plan(self, given: StepInput) -> Self:
+        """Refuse a cube that it cannot work on, and open whatever else it needs. No tile is read yet."""
         return self
 
-    def start(self, folder: Path) -> Started:
-        """`folder` is for whatever the workers must read as a file."""
-        raise NotImplementedError
+    def tiling(self, labels: Labels) -> Tiling:
+        """The tiles that `fit` is shown."""
+        return labels.tiling
 
-    def faults(self, findings: Findings) -> dict[Place, Fault]:
-        """Which of these tiles are not to be trusted."""
-        return {}
-
-    def review(self, findings: Findings) -> None:
-        """Tell the user what else the tiles showed, once all are done."""
-
-
-# From a whole tile, which may be on a GPU and may be changed in place, to the next
-WholeTileFunction = Callable[[TileState, Array], Array]
-
-
-class WholeTileStep:
-    """A step that cleans spectra. `maps` are the per-pixel maps that it adds, with their types."""
-
-    maps: ClassVar[Mapping[str, str]] = {}
-    # Pixels along each side of the tile that become one
-    shrinks = 1
-
-    def relabel(self, labels: Labels) -> Labels:
-        raise NotImplementedError
-
-    def remap(self, name: str, image: PixelMap) -> PixelMap:
-        """One of the source's own maps after this step."""
-        return image
-
-    def fit(self, survey: "Survey", tile: tuple[int, int, int]) -> "WholeTileStep":
-        """The step with whatever depends on all tiles decided. `tile` is the shape of those that it is given."""
+    def fit(self, survey: Survey) -> Self:
+        """The step with whatever depends on the whole cube in `fitted`."""
         return self
 
-    @property
-    def function(self) -> WholeTileFunction:
-        """It is picklable."""
+    def relabel(self, labels: Labels) -> Labels:
+        """The cube after this step. A subclass adds to this whatever else it changes."""
+        return replace(labels, attrs={**labels.attrs, **self.settings(labels)})
+
+    def apply(self, patch: Patch) -> None:
+        """Change a patch, of any size and place: its values, in place or not, and its maps."""
         raise NotImplementedError
 
-    @property
-    def fit_fingerprint(self) -> str:
-        """Of what `fit` decided. Finished tiles are kept only if it is the same."""
-        return ""
+    def read(self, earlier: PatchReader, rows: slice, columns: slice) -> Patch:
+        """These pixels after the step, from the cube before it. Only a step that `shrinks` needs its own."""
+        patch = earlier(rows, columns)
+        self.apply(patch)
+        return patch
+
+
+def plan_steps(given: StepInput, steps: Iterable[Step]) -> tuple[Step, ...]:
+    """Plan each step on the cube that those before it leave."""
+    planned = []
+    for step in steps:
+        if given.labels.loadings is not None:
+            raise UsageError(f"A compact cube holds no spectra for the step {step.name}. Put that before denoising.")
+        planned.append(step.plan(given))
+        given = replace(given, labels=planned[-1].relabel(given.labels))
+    return tuple(planned)

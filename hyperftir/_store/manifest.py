@@ -11,16 +11,19 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from hyperftir._model.grid import Place, place_named
 from hyperftir._store.shard import file_checksum
 
-NAME = "manifest"
-FILE = f"{NAME}/zarr.json"
+MANIFEST_GROUP = "manifest"
+MANIFEST_FILE = f"{MANIFEST_GROUP}/zarr.json"
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """`nodes` are the zarr.json of the group ("") and of each array. `files` are the sizes and checksums of all
-    other files but shards. `tiles` have each shard's size and digest, by the tile's name, and the job's `notes`.
+    """What a store held when it was written.
+
+    `nodes` are the zarr.json of the group ("") and of each array. `files` are the sizes and checksums of all other
+    files but shards. `tiles` have each shard's size and digest, and what the job noted of it, by the tile's name.
     """
 
     nodes: dict[str, dict[str, Any]]
@@ -33,9 +36,14 @@ class Manifest:
     def attrs(self) -> dict[str, Any]:
         return dict(self.nodes[""]["attributes"])
 
+    @property
+    def shards(self) -> dict[Place, tuple[int, str]]:
+        """The size and the digest of each shard that was written."""
+        return {place_named(name): (size, digest) for name, (size, digest, _) in self.tiles.items() if size}
+
 
 def serialized(document: object) -> bytes:
-    """As Zarr writes JSON."""
+    """A document as Zarr writes JSON."""
     return json.dumps(document, indent=2).encode()
 
 
@@ -60,15 +68,15 @@ def write_manifest(
         for path in (*chunks, *scalars)
         if path.is_file()
     }
-    (store / NAME).mkdir()
+    (store / MANIFEST_GROUP).mkdir()
     manifest = Manifest(nodes, files, dict(tiles), variable, dict(notes))
-    (store / FILE).write_bytes(serialized(_document(asdict(manifest))))
+    (store / MANIFEST_FILE).write_bytes(serialized(_document(asdict(manifest))))
 
 
 def has_manifest(store: Path) -> bool:
-    """Sound or not. A user's own array may bear its name."""
+    """Whether a store has a manifest, sound or not. A user's own array may bear its name."""
     try:
-        with (store / FILE).open("rb") as file:
+        with (store / MANIFEST_FILE).open("rb") as file:
             head = file.read(64)
     except OSError:
         return False
@@ -76,9 +84,9 @@ def has_manifest(store: Path) -> bool:
 
 
 def read_manifest(store: Path) -> Manifest | None:
-    """None if there is none, or if it is damaged."""
+    """A store's manifest. None if there is none, or if it is damaged."""
     try:
-        raw = (store / FILE).read_bytes()
+        raw = (store / MANIFEST_FILE).read_bytes()
         fields = {key: value for key, value in json.loads(raw)["attributes"].items() if key != "hyperftir_checksum"}
         return Manifest(**fields) if json.loads(raw) == _document(fields) else None
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):

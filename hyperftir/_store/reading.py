@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperftir._arrays import Array, aligned, spans
+from hyperftir._arrays import Array, aligned, moved, spans
 from hyperftir._errors import HyperftirError
-from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import Grid, Place, tile_name
-from hyperftir._model.labels import INTERFEROGRAMS, VISIBLE_IMAGES, Status, has_data, labels_of
-from hyperftir._model.source import DamagedTileError, Fault, Source, Tile, VisibleImage
-from hyperftir._model.summary import describe_tile
-from hyperftir._store.inspection import inspect_store, layout_of
-from hyperftir._store.metadata import group_attrs, is_original, node_metadata, store_content
+from hyperftir._model.labels import VISIBLE_IMAGES, Status, has_data
+from hyperftir._model.source import DamagedTileError, Fault, Tile, VisibleImage, faults_in
+from hyperftir._store.inspection import inspect_store
+from hyperftir._store.metadata import layout_of, node_metadata
+from hyperftir._store.probe import StoreProbe
 from hyperftir._store.shard import ShardLayout, read_shard, shard_path
 
 
@@ -72,12 +71,12 @@ class StoredCube:
         height, width = self.grid.tile_shape
         for ys, xs in product(spans(rows.start, rows.stop, height), spans(columns.start, columns.stop, width)):
             place = ys.start // height, xs.start // width
-            part = out[:, _moved(ys, rows.start), _moved(xs, columns.start)]
+            part = out[:, moved(ys, rows.start), moved(xs, columns.start)]
             if place in self.empty:
                 part[...] = np.nan
                 continue
             try:
-                self.tile(place).read_part(planes, _moved(ys, place[0] * height), _moved(xs, place[1] * width), part)
+                self.tile(place).read_part(planes, moved(ys, place[0] * height), moved(xs, place[1] * width), part)
             except DamagedTileError as error:
                 raise HyperftirError(
                     f"{self.store}: tile {tile_name(place)} is damaged: {error}. "
@@ -86,18 +85,15 @@ class StoredCube:
         return out
 
 
-def _moved(span: slice, origin: int) -> slice:
-    return slice(span.start - origin, span.stop - origin)
-
-
-class Store:
+class StoreReader:
     """A store as `convert` or `ingest` wrote it. Its metadata are sound, and `found` says which tiles are not."""
 
-    def __init__(self, path: Path) -> None:
-        self.found = found = inspect_store(path)
-        if found.files:
-            found.refuse_damage()
-        self.path, self.attrs = path, found.attrs | group_attrs(path)
+    def __init__(self, store: StoreProbe) -> None:
+        self.found = inspect_store(store)
+        if self.found.files:
+            self.found.refuse_damage()
+        self.path = store.path
+        self.attrs = store.attrs_written | store.attrs_now
 
     @cached_property
     def is_image(self) -> bool:
@@ -107,12 +103,23 @@ class Store:
     def tile_status(self) -> Array:
         return self.array("tile_status")
 
+    @property
+    def is_retiled(self) -> bool:
+        """Whether its shards are not the instrument's tiles, which `tile_status` describes."""
+        manifest = self.found.store.manifest
+        return bool(manifest and manifest.notes.get("retiled"))
+
     @cached_property
     def cube(self) -> StoredCube:
-        metadata = node_metadata(self.path / self.found.variable)
-        layout, (_, height, width) = layout_of(metadata), metadata["shape"]
-        empty = frozenset((row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist())
-        return StoredCube(self.path, self.found.variable, layout, Grid((height, width), layout.tile[1:]), empty)
+        store = self.found.store
+        metadata = node_metadata(self.path / store.variable)
+        layout = layout_of(metadata)
+        grid = Grid(tuple(metadata["shape"][1:]), layout.tile[1:])
+        if store.manifest:
+            empty = set(grid.places) - store.manifest.shards.keys()
+        else:
+            empty = {(row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist()}
+        return StoredCube(self.path, store.variable, layout, grid, frozenset(empty))
 
     def array(self, name: str) -> Array:
         import zarr
@@ -127,12 +134,12 @@ class Store:
             place: Fault(Status.MISSING if "missing" in cause else Status.DAMAGED, self.found.describe(place, cause))
             for place, cause in self.found.tiles.items()
         }
-        tiles: dict[Place, Tile] = {}
-        for place in self.cube.grid.places:
-            if place not in faults and place not in self.cube.empty:
-                tiles[place] = self.cube.tile(place)
-            if place not in faults and (status := Status(self.tile_status[place])):
-                faults[place] = Fault(status, f"tile {describe_tile(place, status)} when the store was made")
+        lacking = self.cube.empty | faults.keys()
+        tiles: dict[Place, Tile] = {
+            place: self.cube.tile(place) for place in self.cube.grid.places if place not in lacking
+        }
+        if not self.is_retiled:
+            faults = faults_in(self.tile_status) | faults
         if not tiles:
             raise HyperftirError(f"{self.path}: all of its tiles are missing. Copy the store again.")
         return tiles, faults
@@ -140,17 +147,3 @@ class Store:
     def visible(self) -> list[VisibleImage]:
         names = [name for name in VISIBLE_IMAGES if (self.path / name).is_dir()]
         return [VisibleImage(name, *(self.array(name + end) for end in ("", "_y", "_x"))) for name in names]
-
-
-def open_ingested(path: Path) -> Source:
-    if store_content(path) != INTERFEROGRAMS:
-        raise HyperftirError(f"{path}: holds spectra, not interferograms. Give the measurement that it was made from.")
-    store = Store(path) if is_original(path) else None
-    acquisition = Acquisition.from_attrs(store.attrs) if store else None
-    if store is None or acquisition is None:
-        raise HyperftirError(f"{path}: is not as `hyperftir ingest` wrote it. Open it with xarray, for to_spectra.")
-    labels = labels_of(acquisition, path, "interferogram", acquisition.opd)
-    tiles, faults = store.tiles_and_faults()
-    # What is wrong within a tile is found again when it is read.
-    faults = {place: fault for place, fault in faults.items() if place not in tiles}
-    return Source(path, labels, store.cube.grid, tiles, faults, store.visible)

@@ -1,4 +1,4 @@
-"""One tile as one Zarr shard, written and read.
+"""One tile as one shard, which is Zarr's word for a file that holds many chunks. It is written and read here.
 
 Zarr's own sharding codec copies a tile several times, which costs as much as transforming it. A strip that
 the kernel has just filled is already a run of whole chunks, so it goes to the file as it is.
@@ -93,7 +93,7 @@ def _checksum(data: bytes | Array) -> bytes:
 
 
 def with_checksum(data: bytes) -> bytes:
-    """As Zarr's crc32c codec writes it."""
+    """The data and then their checksum, as Zarr's crc32c codec writes them."""
     return data + _checksum(data)
 
 
@@ -104,13 +104,14 @@ def _blosc() -> Any:
 
 
 def _digest(checksums: list[bytes]) -> str:
-    """Of a shard's chunks, strip by strip. It tells one sound shard from another."""
+    """One checksum of a shard's chunks, strip by strip. It tells one sound shard from another."""
     return _checksum(b"".join(checksums)).hex()
 
 
 def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> str:
     """Write strips of shape `layout.strip`, top first, and return their digest. Spare planes are set here."""
-    index, checksums = np.empty(layout.index_shape, "<u8"), []
+    index = np.empty(layout.index_shape, "<u8")
+    checksums = []
     size = layout.raw_bytes // math.prod(index.shape[:2])
     room = PAGE if size >= _PADDED_BYTES and size % PAGE == 0 else 4
     if not layout.compressed:
@@ -126,8 +127,10 @@ def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> s
             continue
         checksums += map(_checksum, chunks)
         tails = aligned((len(chunks), room), np.uint8)
-        tails[:, :4], tails[:, 4:] = np.frombuffer(b"".join(checksums[-len(chunks) :]), np.uint8).reshape(-1, 4), 0
-        entries[:, 0], entries[:, 1] = file.size + (size + room) * np.arange(len(chunks)), size + 4
+        tails[:, :4] = np.frombuffer(b"".join(checksums[-len(chunks) :]), np.uint8).reshape(-1, 4)
+        tails[:, 4:] = 0
+        entries[:, 0] = file.size + (size + room) * np.arange(len(chunks))
+        entries[:, 1] = size + 4
         file.write(*(piece.data for pair in zip(chunks, tails, strict=True) for piece in pair))
     file.write(with_checksum(index.tobytes()))
     return _digest(checksums)
@@ -143,7 +146,8 @@ def shard_digest(path: Path, layout: ShardLayout) -> str:
     checksums, unclaimed = [], []
     with path.open("rb") as file:
         index = _read_index(path, file, layout)
-        end, position = file.tell() - index.nbytes - 4, 0
+        end = file.tell() - index.nbytes - 4
+        position = 0
         entries = [entry for entry in index.swapaxes(0, 1).reshape(-1, 2).tolist() if entry[0] != _ABSENT]
         for offset, length in entries if layout.checksummed else ():
             checksums.append(

@@ -13,9 +13,9 @@ from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
 
 from hyperftir._arrays import Array, spans
-from hyperftir._model.grid import Grid, Place
-from hyperftir._model.labels import ATTRS, Labels, inherited_attrs, storable
-from hyperftir._model.source import Fault, PixelMap, VisibleImage
+from hyperftir._model.grid import Grid
+from hyperftir._model.labels import ATTRS, Labels, fill_value, inherited_attrs, storable
+from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._store.shard import BLOSC, ShardLayout
 
 _MAP_CHUNK = 1024
@@ -58,10 +58,8 @@ class StoreWriter:
             self._put(name, (name,), values)
         for name, values in labels.curves.items():
             self._put(name, ("wavenumber",), values)
-        dims, attrs = (
-            tuple(labels.coords),
-            labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs)),
-        )
+        dims = tuple(labels.coords)
+        attrs = labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs))
         if labels.loadings is not None:
             self._put("component", ("component",), np.arange(labels.depth))
             self._put("loadings", ("component", "wavenumber"), labels.loadings)
@@ -83,16 +81,14 @@ class StoreWriter:
         """Copy a map chunk by chunk. Its chunks hold whole tiles."""
         sides = zip(self._grid.tile_shape, self._grid.shape, strict=True)
         chunks = tuple(side * min(tiles, max(1, _MAP_CHUNK // side)) for side, tiles in sides)
-        shape, fill = self._grid.image_shape, np.nan if np.dtype(values.dtype).kind == "f" else 0
+        shape = self._grid.image_shape
+        fill = fill_value(values.dtype)
         array = self._create(name, ("y", "x"), shape=shape, dtype=values.dtype, chunks=chunks, fill_value=fill)
         for rows in spans(0, shape[0], chunks[0]):
             for columns in spans(0, shape[1], chunks[1]):
                 array[rows, columns] = values.read(rows, columns)
 
-    def tile_status(self, faults: Mapping[Place, Fault]) -> None:
-        status = np.zeros(self._grid.shape, np.uint8)
-        for place, fault in faults.items():
-            status[place] = fault.status
+    def tile_status(self, status: Array) -> None:
         self._put("tile_status", ("tile_y", "tile_x"), status)
 
     def visible(self, images: Iterable[VisibleImage]) -> None:
@@ -101,9 +97,6 @@ class StoreWriter:
             self._put(image.name, dims, image.rgb, {"long_name": image.name.replace("_", " ") + " image"})
             self._put(dims[0], dims[:1], image.y, ATTRS["y"])
             self._put(dims[1], dims[1:2], image.x, ATTRS["x"])
-
-    def consolidate(self) -> None:
-        consolidate(self._path)
 
 
 def consolidate(path: Path) -> None:

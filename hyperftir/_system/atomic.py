@@ -18,7 +18,7 @@ _WINDOWS_NAME_TOO_LONG = 206
 
 
 def _patiently(operation: Callable[[], object], path: Path) -> None:
-    """`path` is what the operation removes, which Windows also refuses while it is read-only."""
+    """Try an operation until Windows allows it. `path` is what it removes, which must not be read-only."""
     for pause in _PAUSES:
         try:
             operation()
@@ -33,7 +33,7 @@ def _patiently(operation: Callable[[], object], path: Path) -> None:
 
 
 def remove(path: Path) -> None:
-    """Links are removed, and never followed."""
+    """Remove a file or a folder. A link is removed, and never followed."""
     if not path.is_dir() or path.is_symlink() or path.resolve() != path.parent.resolve() / path.name:
         _patiently(lambda: path.unlink(missing_ok=True), path)
         return
@@ -108,7 +108,8 @@ def publishing(*targets: Path) -> Iterator[list[Path]]:
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
         check_replaceable(target)
-    temporaries, done = [_temporary(target, None) for target in targets], list[tuple[Path, Path]]()
+    temporaries = [_temporary(target, None) for target in targets]
+    done = list[tuple[Path, Path]]()
     olds = [temporary.with_suffix(".old") for temporary in temporaries]
     try:
         yield temporaries
@@ -176,5 +177,5 @@ def writing(target: Path, advice: str = "") -> Iterator[None]:
     except OSError as error:
         raise HyperftirError(
             f"{target}: cannot be written ({error.strerror or error}). "
-            f"{_way_out(error, target)}, then run the same command again.{advice}"
+            f"{_way_out(error, target)}, then run the `same command` again.{advice}"
         ) from error

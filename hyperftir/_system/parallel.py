@@ -1,15 +1,17 @@
-"""Work on several cores whose results are used in order, with only a few of them held at a time."""
+"""The cores and the memory that this process may use, and work on several cores whose results come in order."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
-from hyperftir._system.allowance import allowed_cores
-
+# SLURM's, PBS's, LSF's and SGE's. Many sites set no affinity.
+_CORES = ("SLURM_CPUS_PER_TASK", "NCPUS", "LSB_DJOB_NUMPROC", "NSLOTS")
 S = TypeVar("S")
 T = TypeVar("T")
 # More would only wait for memory.
@@ -17,8 +19,38 @@ _MOST_THREADS = 6
 _lock, _holders = threading.Lock(), list[ExitStack]()
 
 
+def _number(name: str) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isascii() and text.isdigit() else 0
+
+
+def allowed_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = next(filter(None, map(_number, (*_CORES, "SLURM_CPUS_ON_NODE"))), cores)
+    return min(cores, granted)
+
+
+def memory_limit() -> int | None:
+    """The bytes that the batch job, or the container, may use."""
+    cores = _number("SLURM_CPUS_ON_NODE") or _number("SLURM_CPUS_PER_TASK") or 1
+    limits = [2**20 * (_number("SLURM_MEM_PER_NODE") or cores * _number("SLURM_MEM_PER_CPU"))]
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines()]
+    except OSError:
+        groups = []
+    for _, controllers, name in groups:
+        root, file = ("memory", "memory.limit_in_bytes") if controllers == "memory" else ("", "memory.max")
+        for group in (Path(name), *Path(name).parents):
+            try:
+                limits.append(int(Path("/sys/fs/cgroup", root, *group.parts[1:], file).read_text("ascii")))
+            except (OSError, ValueError):  # none is set
+                continue
+    return min(filter(None, limits), default=None)
+
+
 def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    threads, ahead = min(allowed_cores(), _MOST_THREADS), deque[Future[T]]()
+    threads = min(allowed_cores(), _MOST_THREADS)
+    ahead = deque[Future[T]]()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             ahead.append(pool.submit(function, item))
@@ -37,10 +69,11 @@ def _blas() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Tiles have their own threads, and BLAS's would make the last digits depend on the number of cores.
+    """Hold BLAS to one thread meanwhile.
 
-    Most builds have one limit for the process, which lasts until the last thread has left. Only the thread that set
-    it may lift it, so that is a thread of its own. Other builds have a limit for each thread.
+    Tiles have their own threads, and BLAS's would make the last digits depend on the number of cores. Most builds have
+    one limit for the process, which lasts until the last thread has left. Only the thread that set it may lift it, so
+    that is a thread of its own. Other builds have a limit for each thread.
     """
     limit = partial(_blas().limit, limits=1, user_api="blas")
     with _lock:

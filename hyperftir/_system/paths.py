@@ -1,10 +1,11 @@
-"""Paths as users give them."""
+"""Paths as users give them, and the space on their drives."""
 
 import os
 import re
+import shutil
 from pathlib import Path
 
-from hyperftir._errors import UsageError
+from hyperftir._errors import HyperftirError, UsageError, byte_size
 
 PathLike = str | os.PathLike[str]
 # One letter is a drive. A Path has only one slash left of a URL's two.
@@ -12,7 +13,11 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::.*)?:[/\\]")
 
 
 def absolute(path: PathLike) -> Path:
-    """Links are left alone: a measurement's other files are looked for beside the name that was given."""
+    """The path in full. Links are left alone, as a measurement's other files are looked for beside the given name."""
+    if not isinstance(path, str | os.PathLike):
+        is_xarray = type(path).__module__.startswith("xarray")
+        advice = " Save it with to_zarr first, or use to_spectra and the steps' own functions." if is_xarray else ""
+        raise UsageError(f"A path is needed here, and not a {type(path).__name__}.{advice}")
     if _URL.match(os.fspath(path)):
         raise UsageError(
             f"{os.fspath(path)}: is a URL, and hyperftir reads and writes only paths. To read a store there, use "
@@ -34,3 +39,21 @@ def stamp(path: Path) -> list[int]:
     """What shows that a file has changed."""
     status = path.stat()
     return [status.st_size, status.st_mtime_ns]
+
+
+def free_bytes(path: Path) -> int:
+    for folder in (path, *path.parents):
+        try:
+            return shutil.disk_usage(folder).free
+        except OSError:
+            continue
+    raise HyperftirError(f"{path}: its drive, {path.anchor}, is not there. Connect it, or choose another output.")
+
+
+def check_space(output: Path, needed: int) -> None:
+    free = free_bytes(output)
+    if needed > free:
+        raise HyperftirError(
+            f"{output}: needs {byte_size(needed)} of space, and the drive has {byte_size(free)} free. "
+            "Free some, write to another drive, or keep fewer bands with `--range`."
+        )

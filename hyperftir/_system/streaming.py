@@ -38,7 +38,8 @@ class _Experience:
     def note_direct_write(self, size: int, waited: float) -> None:
         self.gain = min(_MOST_GAIN, self.gain + size * self.seconds_per_cached_byte - waited)
         if self.gain < 0:
-            self.cached_until, self.gain = time.monotonic() - _PAUSE * self.gain, 0
+            self.cached_until = time.monotonic() - _PAUSE * self.gain
+            self.gain = 0
 
 
 _experience = _Experience()
@@ -92,7 +93,9 @@ class Stream:
         """Finish any direct write. Returns its size, and how long that took."""
         if not self._pending:
             return 0, 0
-        (future, size), self._pending, started = self._pending, None, time.monotonic()
+        future, size = self._pending
+        self._pending = None
+        started = time.monotonic()
         future.result()
         return size, time.monotonic() - started
 

@@ -20,7 +20,8 @@ def planck_radiance(
     >>> f"{float(planck_radiance(1000, 300)):.4g}"
     '9.924e-06'
     """
-    nu, kelvin = as_wavenumber(wavenumber), xr.DataArray(temperature)
+    nu = as_wavenumber(wavenumber)
+    kelvin = xr.DataArray(temperature)
     if (kelvin.chunks is None and (kelvin <= 0).any()) or (nu < 0).any():
         raise HyperftirError("Temperatures must be in kelvin (°C + 273.15), and wavenumbers must not be negative.")
     with same_axes():

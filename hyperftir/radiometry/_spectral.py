@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -10,9 +11,8 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 
 from hyperftir._arrays import Array
-from hyperftir._errors import HyperftirError
-from hyperftir._recipe import windows
-from hyperftir._recipe.options import check_choice, check_positive
+from hyperftir._errors import HyperftirError, check_choice, check_positive
+from hyperftir._recipe.plan import window_at
 from hyperftir.radiometry._labels import along_wavenumber, axis_of, even_step
 
 # Each is one half where |u| = 1/2.
@@ -45,7 +45,9 @@ def resample(
     check_positive("step", step)
     check_positive("count", count)
     axis = axis_of(spectrum)
-    order, low, high = np.argsort(axis), axis.min(), axis.max()
+    order = np.argsort(axis)
+    low = axis.min()
+    high = axis.max()
     if step is not None:
         target = np.minimum(low + step * np.arange(math.floor((high - low) / step + 1e-9) + 1), high)
     else:
@@ -59,7 +61,9 @@ def resample(
     return along_wavenumber(spline, spectrum, dim="wavenumber", axis=target)
 
 
-def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "average") -> xr.DataArray:
+def deresolve(
+    spectrum: xr.DataArray, resolution: float, *, line_shape: Literal["average", "gaussian"] | str = "average"
+) -> xr.DataArray:
     """A library spectrum as an instrument of lower resolution sees it, on the same axis.
 
     `line_shape` is "average" (a moving mean, `resolution` wide), "gaussian" (that wide at half height), or an
@@ -73,7 +77,8 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     0.2
     """
     check_positive("resolution", resolution)
-    step, count = even_step(spectrum), spectrum.sizes["wavenumber"]
+    step = even_step(spectrum)
+    count = spectrum.sizes["wavenumber"]
     if resolution < step:
         raise HyperftirError(f"A resolution of {resolution:g} cm-1 is finer than the spectrum's step of {step:g}.")
     # A cosine transform mirrors the spectrum at both ends, so that neither end leaks into the other.
@@ -85,7 +90,7 @@ def deresolve(spectrum: xr.DataArray, resolution: float, *, line_shape: str = "a
     elif line_shape == "gaussian":
         window = np.exp(-((np.pi * resolution * opd) ** 2) / (4 * math.log(2)))
     else:
-        window = windows.apodization(line_shape, opd * resolution)
+        window = window_at(line_shape, opd * resolution)
     return along_wavenumber(
         lambda values: fft.idct(fft.dct(values, 1) * window, 1),
         spectrum,
@@ -99,7 +104,7 @@ def fourier_filter(
     *,
     width: float,
     centre: float = 0.0,
-    shape: str = "gaussian",
+    shape: Literal["boxcar", "gaussian", "triangular"] = "gaussian",
     apodization: str | None = None,
 ) -> xr.DataArray:
     """Keep the ripples of a spectrum whose frequency lies in a band.
@@ -116,8 +121,9 @@ def fourier_filter(
     """
     check_choice("shape", shape, tuple(_FILTERS))
     check_positive("width", width)
-    step, count = even_step(spectrum), spectrum.sizes["wavenumber"]
-    taper = windows.apodization(apodization or "boxcar", np.linspace(-1, 1, count))
+    step = even_step(spectrum)
+    count = spectrum.sizes["wavenumber"]
+    taper = window_at(apodization or "boxcar", np.linspace(-1, 1, count))
     response = _FILTERS[shape]((np.abs(fft.fftfreq(count, step)) - centre) / width)
 
     def filtered(values: Array) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperftir._agilent.writer import Geometry
 from hyperftir._arrays import Array
+from hyperftir._formats.agilent.writer import Geometry
 
 # From a tile, top row first, and its ZPD's index
 Change = Callable[[Array, int, np.random.Generator], Array]
@@ -101,7 +101,7 @@ def stated(geometry: Geometry, faults: tuple[str, ...], *, of_background: bool) 
 
 
 def transmittance(wavenumber: Array, points: int, opd_step: float, faults: tuple[str, ...]) -> Array:
-    """Of what lies in the sample's beam and not in the background's."""
+    """The transmittance of what lies in the sample's beam and not in the background's."""
     light = np.ones(len(wavenumber))
     if "fringes" in faults:  # a window that reflects a quarter at each face, with its echo well within the scan
         light /= 1 + 0.25**2 - 2 * 0.25 * np.cos(2 * np.pi * wavenumber * 0.3 * points * opd_step)

@@ -45,6 +45,7 @@ def _absorptivity() -> Array:
 def transmittance(wavenumber: Array, amounts: Array) -> Array:
     """The mean over each of these evenly spaced bins, for so much water and so much CO2."""
     passed = np.cumsum(10 ** -(amounts @ _absorptivity()) - 1) * _STEP
-    step, fine = wavenumber[1] - wavenumber[0], (np.arange(len(passed)) + 0.5) * _STEP
+    step = wavenumber[1] - wavenumber[0]
+    fine = (np.arange(len(passed)) + 0.5) * _STEP
     edges = np.append(wavenumber, wavenumber[-1] + step) - step / 2
     return np.asarray(1 + np.diff(np.interp(edges, fine, passed)) / step)

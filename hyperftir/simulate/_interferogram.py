@@ -5,8 +5,7 @@ import xarray as xr
 from scipy import fft
 
 from hyperftir._arrays import Array, next_power_of_two
-from hyperftir._errors import HyperftirError
-from hyperftir._recipe.options import check_positive
+from hyperftir._errors import HyperftirError, check_positive
 from hyperftir.radiometry._labels import Field, along_wavenumber, axis_of, same_axes
 from hyperftir.radiometry._spectral import resample
 
@@ -47,7 +46,8 @@ def interferogram_from_spectrum(
     before = points // 2 if points_before_zpd is None else points_before_zpd
     if not 0 <= before < points:
         raise HyperftirError(f"points_before_zpd must lie from 0 to {points - 1}, not at {before}.")
-    axis, highest = axis_of(spectrum), laser_wavenumber / sampling
+    axis = axis_of(spectrum)
+    highest = laser_wavenumber / sampling
     if axis.max() > highest * (1 + 1e-9):
         raise HyperftirError(
             f"The spectrum reaches {axis.max():g} cm-1, and this sampling only {highest:g}. "

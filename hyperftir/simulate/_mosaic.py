@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperftir._agilent import writer as agilent
 from hyperftir._arrays import Array, next_power_of_two, spans
-from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._errors import HyperftirError, UsageError, check_choice
+from hyperftir._formats.agilent import writer as agilent
 from hyperftir._model.acquisition import MAX_TILES
 from hyperftir._progress import progress_of
-from hyperftir._recipe.options import check_choice
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import PathLike, absolute
 from hyperftir.radiometry import (
@@ -85,7 +84,7 @@ class Mosaic:
 
     def __post_init__(self) -> None:
         for name in self.faults:
-            check_choice("--fault", name, _faults.FAULTS)
+            check_choice("`--fault`", name, _faults.FAULTS)
         low, high = sorted(self.wavenumber_range)
         limits = {
             "number of tiles": min(self.tiles) >= 1
@@ -201,8 +200,10 @@ class Mosaic:
         """Write NAME.dmt with its tiles, and NAME_background.bsp and .seq, a tile at a time. Return the .dmt."""
         from PIL import Image
 
-        folder, geometry = absolute(folder), self._geometry
-        header, background = folder / f"{name.lower()}.dmt", f"{name}_background"
+        folder = absolute(folder)
+        geometry = self._geometry
+        header = folder / f"{name.lower()}.dmt"
+        background = f"{name}_background"
         tiles = {place: folder / f"{name}_{place[1]:04d}_{place[0]:04d}.drd" for place in np.ndindex(self.tiles[::-1])}
         for path in (header, folder / f"{background}.bsp", folder / f"{background}.seq", *tiles.values()):
             if path.exists():

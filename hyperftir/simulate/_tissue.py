@@ -44,7 +44,8 @@ def amounts(y: Array, x: Array, field: tuple[float, float], seed: int, particles
         angle, offset, stretch = rng.uniform(0, 2 * np.pi, (3, 10, 1, 1))
         cycles = 2 * np.pi * (0.6 + stretch / 8) / wavelength
         # A plane wave is a column times a row, which spares a cosine at every position.
-        column, row = cycles * np.cos(angle) * down + offset, cycles * np.sin(angle) * across
+        column = cycles * np.cos(angle) * down + offset
+        row = cycles * np.sin(angle) * across
         waves = (np.cos(a) * np.cos(b) - np.sin(a) * np.sin(b) for a, b in zip(column, row, strict=True))
         return np.asarray(sum(waves) / 5**0.5)
 

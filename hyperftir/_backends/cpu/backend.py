@@ -71,7 +71,8 @@ def _pack(part: Array) -> Array:
 def _by_group(planes: Array, change: Callable[[Array, Array], object]) -> Array:
     """Rearranged so that the kernel reads each group's bands as one stream. `change` fills a row from the original."""
     bands, rows, columns = planes.shape
-    groups, row = aligned((rows, columns // LANES, bands, LANES)), aligned((bands, columns))
+    groups = aligned((rows, columns // LANES, bands, LANES))
+    row = aligned((bands, columns))
     vector = np.dtype((np.void, VECTOR_BYTES))
     for target, source in zip(groups.view(vector)[..., 0], planes.swapaxes(0, 1), strict=True):
         with np.errstate(all="ignore"):
@@ -135,7 +136,8 @@ def _buffers(plan: Plan, tables: Tables, groups: int, pitch: int) -> dict[str, i
 
 
 def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
-    tables, groups = tables_for(plan), min(_STRIP_PIXELS, _pixels_that_fit(plan)) // LANES
+    tables = tables_for(plan)
+    groups = min(_STRIP_PIXELS, _pixels_that_fit(plan)) // LANES
     # An odd number of cache lines, so that the groups fall in different cache sets
     pitch = (max(tables.slots, len(out.values)) + 3) // 4 * 4 + 2
     gains, stored = _prepared(reference, tables)

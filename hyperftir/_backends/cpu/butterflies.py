@@ -84,7 +84,7 @@ def butterfly2(twiddles: Memory, a: Memory, b: Memory) -> None:
 
 @codelet(FLOATS, *[REALS] * 4)
 def two_butterflies4(twiddles: Memory, *places: Memory) -> None:
-    """At `places`, and one column further on."""
+    """Two radix-4 butterflies: at `places`, and one column further on."""
     w = [twiddles.complex(power) for power in range(3)]
     for at in (0, len(COLUMN_BINS)):
         for place, value in zip(places, _radix4([place.complex(at) for place in places], w), strict=True):

@@ -49,7 +49,7 @@ def mean_and_far_extremes(call: Pointer, x: Pointer, baseline: Real) -> tuple[Re
 
 @inline
 def extremes(call: Pointer, x: Pointer, half_width: int) -> tuple[Real, Real]:
-    """Of the samples within `half_width` of the nominal ZPD."""
+    """The highest and the lowest sample within `half_width` of the nominal zero path difference (ZPD)."""
     high, low, slots = splat(-math.inf), splat(math.inf), integers_at(call.slot_of)
     for i in range(max(0, call.centre - half_width), min(call.points, call.centre + half_width + 1)):
         high, low = larger(high, x[slots[i]]), smaller(low, x[slots[i]])

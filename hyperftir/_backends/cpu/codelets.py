@@ -20,8 +20,8 @@ class Value:
     builder: Any
     register: Any
 
-    def _emit(self, instruction: str, *operands: "Number") -> "Value":
-        return Value(self.builder, getattr(self.builder, instruction)(*map(_register, operands)))
+    def _emit(self, instruction: str, *signals: "Number") -> "Value":
+        return Value(self.builder, getattr(self.builder, instruction)(*map(_register, signals)))
 
     def __neg__(self) -> "Value":
         return self._emit("fneg", self)

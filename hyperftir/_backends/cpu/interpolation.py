@@ -10,14 +10,14 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._backends.cpu.codelets import Memory, Number, codelet, fma
 from hyperftir._backends.cpu.simd import FLOATS, REALS
-from hyperftir._recipe.windows import apodization
+from hyperftir._recipe.plan import window_at
 
 FACTOR = 4
 # Coarse bins that the kernel reads, relative to the last one at or below the wanted bin
 NEIGHBOURS = np.arange(-3, 5)
 # How far the stretch may reach to each side of its origin, as a share of the shorter transform's length
 REACH = 0.275
-_ON_GRID = apodization("kaiser:17.8", NEIGHBOURS[:-1] / 4)
+_ON_GRID = window_at("kaiser:17.8", NEIGHBOURS[:-1] / 4)
 
 
 def gain(times: Array) -> Array:
@@ -34,7 +34,10 @@ def _kernel(fraction: float) -> Array:
 
 
 def taps() -> Array:
-    """For `interpolate`. The kernel is symmetric, so that half of each set of taps is enough."""
+    """The weights of an interpolation.
+
+    For `interpolate`. The kernel is symmetric, so that half of each set of taps is enough.
+    """
     middle, early = _kernel(1 / 2), _kernel(1 / 4)
     halves = _ON_GRID, middle, (early + early[::-1]) / 2, (early - early[::-1]) / 2
     return np.array([half[:4] for half in halves], np.float32)

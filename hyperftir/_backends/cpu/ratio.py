@@ -34,7 +34,10 @@ def beams_or_ratios(
     quantity: int,
     out: Pointer,
 ) -> None:
-    """`count` bands, whose bins lie at `places` in the matrix. `gains` are the reciprocals of the background."""
+    """Work out single beams, or their ratios to the background.
+
+    `count` bands, whose bins lie at `places` in the matrix. `gains` are the reciprocals of the background.
+    """
     for i in range(count):
         product, power = _mertz(at_byte(matrix, places[i]), phase + 2 * i, is_coarse)
         value = product / sqrt(power)

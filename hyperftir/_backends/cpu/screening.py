@@ -108,7 +108,7 @@ def _is_flat(call: Pointer, x: Pointer, level: Real, mean: Real, swing: Real) ->
 
 @stage
 def _least_but_zero(call: Pointer, x: Pointer) -> Real:
-    """Of the far samples."""
+    """The lowest of the far samples that is not zero."""
     points, (start, stop), least = integers_at(call.point_at), _near(call), splat(math.inf)
     for slot in range(call.slots):
         if not start <= points[slot] < stop:
@@ -120,7 +120,10 @@ def _least_but_zero(call: Pointer, x: Pointer) -> Real:
 def flag_pixels(
     call: Pointer, x: Pointer, mean: Real, near: tuple[Real, Real], far: tuple[Real, Real], zpd: Real
 ) -> Real:
-    """`near` and `far` are the highest and the lowest sample. `mean` is NaN where a pixel is dead."""
+    """The flags of one group of pixels.
+
+    `near` and `far` are the highest and the lowest sample. `mean` is NaN where a pixel is dead.
+    """
     (high, low), (core_high, core_low) = near, extremes(call, x, CORE)
     has_far = far[1] < math.inf
     far_high, far_low = where(has_far, far[0], mean), where(has_far, far[1], mean)

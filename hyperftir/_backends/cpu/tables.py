@@ -29,12 +29,13 @@ class Transform(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """`point_at` and `slot_of` pair points with slots. `places` are the bytes of the matrix at which bins end up.
+    """The arrays that the kernel looks things up in.
 
-    For each four slots, `near_slots` has a bit for those that hold a point near the ZPD.
-    A phase bin below zero or beyond the Nyquist frequency is a conjugate, and has a `phase_signs` of -1.
-    `to_origin` rotates each band of the matrix by its `turns`, to the ZPD. `below` and `fractions` are `coarse_bins`.
-    `fraction` is how far the origin lies from the centre.
+    `point_at` and `slot_of` pair points with slots. `places` are the bytes of the matrix at which bins end up. For each
+    four slots, `near_slots` has a bit for those that hold a point near the ZPD. A phase bin below zero or beyond the
+    Nyquist frequency is a conjugate, and has a `phase_signs` of -1. `to_origin` rotates each band of the matrix by its
+    `turns`, to the ZPD. `below` and `fractions` are `coarse_bins`. `fraction` is how far the origin lies from the
+    centre.
     """
 
     signal: Transform
@@ -69,7 +70,8 @@ def _transform(plan: Plan, slot_of: Array, window: Array, points: int, length: i
     windows = window[plan.margin + used - shifts[:, None]] * (samples < points)
     if centred:
         windows = windows / interpolation.gain(used / length - fft.CENTRE)
-    slots, twiddles = slot_of[used] * VECTOR_BYTES, fft.schedule(length).twiddles
+    slots = slot_of[used] * VECTOR_BYTES
+    twiddles = fft.schedule(length).twiddles
     return Transform(width, len(samples) // width, centred, slots, windows.astype(np.float32, "C"), twiddles)
 
 
@@ -79,7 +81,8 @@ def _short_transform(plan: Plan, slot_of: Array, length: int) -> Transform:
     samples = span.start + (_by_column(length, width) - round(fft.ORIGIN * length) + plan.centre - span.start) % length
     used = np.minimum(samples, span.stop - 1)
     window = plan.phase_window[plan.margin + used] * (samples < span.stop)
-    slots, twiddles = slot_of[used] * VECTOR_BYTES, fft.schedule(length).twiddles
+    slots = slot_of[used] * VECTOR_BYTES
+    twiddles = fft.schedule(length).twiddles
     return Transform(width, fft.DEPTH, False, slots, window[None].astype(np.float32), twiddles)
 
 

@@ -6,13 +6,13 @@ from hyperftir._arrays import is_on_device
 from hyperftir._backends.blocks import Reference, Spectra, check_shapes
 from hyperftir._backends.cuda.batches import run_on
 from hyperftir._backends.cuda.probe import borrowed
-from hyperftir._backends.spot_check import differs_from_reference
+from hyperftir._backends.self_check import differs_from_reference
 from hyperftir._errors import HyperftirError
 from hyperftir._recipe.plan import Plan
 
 
 def run(plan: Plan, block: Any, reference: Reference, out: Spectra) -> None:
-    """On the GPU that holds the block or the background, if one does."""
+    """Transform a block, on the GPU that holds it or its background if one does."""
     check_shapes(plan, block, reference, out)
     resident: list[Any] = [part for part in (block, reference.single_beam, reference.phase) if is_on_device(part)]
     with borrowed(resident[0].device.id if resident else None) as (device, _):
@@ -20,5 +20,5 @@ def run(plan: Plan, block: Any, reference: Reference, out: Spectra) -> None:
     if not resident and differs_from_reference(plan, block, reference, out):
         raise HyperftirError(
             f"GPU {device.number} passed its self-check, but now gives other numbers than the reference. "
-            "Use --backend cpu, and send us the output of hyperftir doctor."
+            "Use `--backend cpu`, and send us the output of hyperftir doctor."
         )

@@ -86,12 +86,15 @@ def _give_up_unless_out_of_memory(device: Device, error: Exception, *, is_last: 
     if is_last:
         raise HyperftirError(
             f"GPU {device.number} has too little free memory for the background and one pixel. "
-            "Close other programs that use it, or use --backend cpu."
+            "Close other programs that use it, or use `--backend cpu`."
         ) from error
 
 
 def _planes(lane: Lane, array: Any) -> _Planes | None:
-    """None unless (planes, rows, columns) is on the GPU or pinned, and laid out so."""
+    """An array as the GPU can copy it directly.
+
+    None unless (planes, rows, columns) is on the GPU or pinned, and laid out so.
+    """
     (depth, rows, columns), (plane, row, item) = array.shape, array.strides
     run, line = rows * columns * array.itemsize, columns * array.itemsize
     in_runs = (columns == 1 or item == array.itemsize) and (rows == 1 or abs(row) == line)
@@ -106,7 +109,8 @@ def _planes(lane: Lane, array: Any) -> _Planes | None:
 def _copy(lane: Lane, target: _Planes, source: _Planes, like: Any) -> None:
     from cupy.cuda import runtime
 
-    run, kind = like.nbytes // len(like), runtime.memcpyDefault
+    run = like.nbytes // len(like)
+    kind = runtime.memcpyDefault
     runtime.memcpy2DAsync(
         target.address, target.pitch, source.address, source.pitch, run, len(like), kind, lane.stream.ptr
     )
@@ -133,8 +137,10 @@ def _run_batch(
                 source = _packed(staged)
             own = np.arange(pixels).reshape(out.zpd.shape)[:: -1 if source.is_bottom_up else 1]
             table = lane.pinned("places", (3, pixels), np.int32)
-            table[0], table[1:] = own.ravel(), places.reshape(2, -1)
-            batch, columns = lane.device("input", (plan.points, pixels)), lane.device("places", table.shape, np.int32)
+            table[0] = own.ravel()
+            table[1:] = places.reshape(2, -1)
+            batch = lane.device("input", (plan.points, pixels))
+            columns = lane.device("places", table.shape, np.int32)
             _copy(lane, _packed(batch), source, batch)
             _copy(lane, _packed(columns), _packed(table), table)
             values, maps = transform_batch(device, lane, plan, capacity, batch, columns, resident)

@@ -38,7 +38,9 @@ class Device:
                 name: cupy.RawModule(code=source(name), options=OPTIONS).get_function(name) for name in KERNELS
             }
             self._idle = deque(Lane() for _ in range(LANES))
-        self._changed, self._uploading, self._thread = threading.Condition(), threading.Lock(), threading.local()
+        self._changed = threading.Condition()
+        self._uploading = threading.Lock()
+        self._thread = threading.local()
         self._sizes: dict[tuple[str, Any], int] = {}
         self._windows: WeakKeyDictionary[Plan, Any] = WeakKeyDictionary()
 
@@ -86,7 +88,7 @@ class Device:
             return self._windows[plan]
 
     def reference(self, reference: Reference) -> Reference:
-        """Its copy here, which lasts as long as it does."""
+        """A background's copy on this GPU, which lasts as long as the background does."""
         with self._uploading:
             if self.number not in reference.prepared:
                 parts = reference.single_beam, reference.burst, reference.phase

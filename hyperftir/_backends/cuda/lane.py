@@ -1,6 +1,7 @@
 """A lane: one stream with its own buffers and FFT plans. One thread has it at a time, with its GPU current."""
 
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hyperftir._arrays import Array
-from hyperftir._backends.cuda.fft import RealFFT
 
 _PORTABLE = 1
 _FFT_WORK = "device", "FFT work"
@@ -16,8 +16,32 @@ _FFT_WORK = "device", "FFT work"
 Sizes = Mapping[tuple[str, Any], int]
 
 
+class RealFFT:
+    """cuFFT's `count` real transforms of `length` points, on one stream. CuPy's own would allocate at every call."""
+
+    def __init__(self, length: int, count: int, stream: int) -> None:
+        from nvmath.bindings import cufft
+
+        self._handle = cufft.create()
+        # At exit the driver may be gone before us.
+        weakref.finalize(self, cufft.destroy, self._handle).atexit = False
+        cufft.set_auto_allocation(self._handle, 0)
+        self.work_bytes: int = cufft.make_plan1d(self._handle, length, cufft.Type.R2C, count)
+        cufft.set_stream(self._handle, stream)
+
+    def __call__(self, source: int, target: int, work: int) -> None:
+        """Run the transforms. The three arguments are addresses on the GPU."""
+        from nvmath.bindings import cufft
+
+        cufft.set_work_area(self._handle, work)
+        cufft.exec_r2c(self._handle, source, target)
+
+
 class Lane:
-    """Its buffers only grow. They bypass CuPy's pools, which round sizes up and keep what is freed for each stream."""
+    """One stream of a GPU, with its buffers.
+
+    Its buffers only grow. They bypass CuPy's pools, which round sizes up and keep what is freed for each stream.
+    """
 
     def __init__(self) -> None:
         import cupy
@@ -72,6 +96,7 @@ class Lane:
 
     def rfft(self, length: int, count: int, source: str, target: str) -> Any:
         """(count, length / 2 + 1), on this lane's stream."""
-        signals, spectra = self.device(source, (count, length)), self.device(target, (count, length // 2 + 1), "c8")
+        signals = self.device(source, (count, length))
+        spectra = self.device(target, (count, length // 2 + 1), "c8")
         self._held["plan", (length, count)](signals.data.ptr, spectra.data.ptr, self._held[_FFT_WORK].ptr)
         return spectra

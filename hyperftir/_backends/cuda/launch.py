@@ -40,7 +40,9 @@ def _transforms(plan: Plan) -> int:
 
 def needs(plan: Plan, pixels: int) -> Sizes:
     """What a lane must hold for batches of up to so many pixels."""
-    count, length, short = _transforms(plan) * pixels, plan.fft_length, plan.phase_fft_length
+    count = _transforms(plan) * pixels
+    length = plan.fft_length
+    short = plan.phase_fft_length
     crossing = {"input": plan.points, "places": 3, "values": plan.bands * (1 + (plan.phase == "none"))}
     each = {("device", "maps"): 4, ("device", "coarse"): short + 2}
     each |= {("pinned", name): 1 for name in Spectra._fields[1:]}
@@ -66,7 +68,10 @@ def transform_batch(
 
     `places` are each pixel's column in the batch, in the background, and in the stored phase.
     """
-    pixels, length, transforms, windows = batch.shape[1], plan.fft_length, _transforms(plan), device.windows(plan)
+    pixels = batch.shape[1]
+    length = plan.fft_length
+    transforms = _transforms(plan)
+    windows = device.windows(plan)
 
     def background(part: Any) -> tuple[Any, np.int64]:
         """With its pitch. A kernel that does not read it still needs some address."""

@@ -43,16 +43,20 @@ def candidates() -> list[int]:
 def as_convert_does(
     device: Device, plan: Plan, block: Array, reference: Reference, out: Spectra, *, most_pixels: int
 ) -> None:
-    """From pinned memory with the bottom row first, to pinned memory."""
+    """Transform a block as `convert` does: from pinned memory with the bottom row first, to pinned memory."""
     with device.lane() as lane:
-        tile, values = lane.pinned("tile", block.shape)[:, ::-1], lane.pinned("piece", out.values.shape)
+        tile = lane.pinned("tile", block.shape)[:, ::-1]
+        values = lane.pinned("piece", out.values.shape)
         tile[...], values[...] = block, 0
         run_on(device, plan, tile, reference, out._replace(values=values), most_pixels)
         out.values[...] = values
 
 
 def self_check(device: Device) -> float:
-    """Both ways in and out, at once in two threads and so on two streams, each in several batches."""
+    """Check a GPU against the reference.
+
+    Both ways in and out, at once in two threads and so on two streams, each in several batches.
+    """
     ways = [partial(way, device, most_pixels=_CHECKED_BATCH) for way in (run_on, as_convert_does)]
     with ThreadPoolExecutor(len(ways)) as pool:
         return max(pool.map(error_against_reference, ways))
@@ -77,7 +81,7 @@ def _verdict(number: int) -> Device | Exception:
 def checked(number: int) -> Device:
     """Every process checks each GPU before its first use."""
     if isinstance(found := _verdict(number), Exception):
-        raise HyperftirError(f"{found} Use another GPU, or --backend cpu.")
+        raise HyperftirError(f"{found} Use another GPU, or `--backend cpu`.")
     return found
 
 

@@ -1,0 +1,95 @@
+"""Completing a store whose shards are written: its maps, its metadata and its manifest, and then its name."""
+
+import json
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hyperftir._arrays import Array, moved
+from hyperftir._model.flags import Flag
+from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.labels import Status, fill_value
+from hyperftir._model.source import Fault, PixelMap, Source
+from hyperftir._output.partial import Partial
+from hyperftir._output.planned import PlannedStore
+from hyperftir._output.records import Record, read_maps
+from hyperftir._store.inspection import added_attrs, additions
+from hyperftir._store.manifest import write_manifest
+from hyperftir._store.probe import StoreProbe
+from hyperftir._store.shard import file_checksum, shard_path
+from hyperftir._system.atomic import remove
+
+
+def write_the_rest(
+    planned: PlannedStore, store: Path, work: Path, done: Mapping[Place, Record], faults: Mapping[Place, Fault]
+) -> None:
+    """Write all but the cube's shards. The maps come from the records of the tiles that are `done`, in `work`."""
+    from hyperftir._store.writing import StoreWriter, consolidate
+
+    source = planned.source
+    cube = store / planned.labels.stored
+    lost_shards = [shard_path(store, cube.name, place) for place in faults if place not in done]
+    # Whatever an earlier run left but finished shards may have been cut by a crash.
+    for path in {*store.iterdir(), cube / "zarr.json", *lost_shards} - {cube}:
+        remove(path)
+    status = np.zeros(planned.grid.shape, np.uint8)
+    for place, fault in faults.items():
+        status[place] = fault.status
+    writer = StoreWriter(store, planned.labels, planned.grid)
+    writer.cube(planned.layout)
+    writer.tile_status(status if source.measured_status is None else source.measured_status)
+    writer.visible(source.visible())
+    made = {name: PixelMap(dtype, partial(_map, planned, work, done, name)) for name, dtype in planned.maps.items()}
+    for name, values in {**planned.copied_maps, **made}.items():
+        writer.map(name, values)
+    consolidate(store)
+    write_manifest(store, cube.name, _tile_notes(source, done, faults), planned.notes)
+
+
+def _map(planned: PlannedStore, work: Path, done: Collection[Place], name: str, rows: slice, columns: slice) -> Array:
+    """A block of whole tiles of a map, from the tiles' records."""
+    dtype = np.dtype(planned.maps[name])
+    no_data = Flag.NO_SIGNAL if name == "pixel_flags" else fill_value(dtype)
+    block = np.full((rows.stop - rows.start, columns.stop - columns.start), no_data, dtype)
+    for place in planned.grid.places_within(rows, columns):
+        if place in done:
+            ys, xs = planned.grid.region(place)
+            part = block[moved(ys, rows.start), moved(xs, columns.start)]
+            part[...] = read_maps(work, place).reshape(-1, *part.shape)[list(planned.maps).index(name)]
+    return block
+
+
+def _tile_notes(
+    source: Source, done: Mapping[Place, Record], faults: Mapping[Place, Fault]
+) -> dict[str, tuple[int, str, str]]:
+    """Each tile's entry in the manifest. A faulty file is noted to its last byte, so that a better copy is noticed."""
+    notes = {}
+    for place in sorted({*done, *source.tiles}):
+        record = done.get(place, Record())
+        findings = dict(record.findings)
+        if place in faults and place in source.tiles:
+            path = source.tiles[place].path
+            # Any few planes show a duplicate's new copy, and a .dms file holds the whole mosaic.
+            is_needless = faults[place].status == Status.DUPLICATE or path.suffix.lower() == ".dms"
+            findings["file"] = "" if is_needless else file_checksum(path)
+        notes[tile_name(place)] = record.shard_bytes, record.digest, json.dumps(findings)
+    return notes
+
+
+def mend_in_place(planned: PlannedStore, new: Partial, lost_tiles: Iterable[Place]) -> None:
+    """Move the new files into the store that is being mended. What others have added to it stays."""
+    import zarr
+
+    from hyperftir._store.writing import consolidate
+
+    old = StoreProbe(new.output)
+    was_added_to = bool(additions(old))
+    attrs = added_attrs(old)
+    shards = [shard_path(Path(), planned.labels.stored, place).as_posix() for place in lost_tiles]
+    files = old.manifest.files if old.manifest else ()
+    new.mend(obsolete=shards + [name for name in files if (new.store / name.partition("/")[0]).exists()])
+    if was_added_to:
+        zarr.open_group(new.output, mode="r+", use_consolidated=False).attrs.update(attrs)
+        consolidate(new.output)

@@ -1,0 +1,56 @@
+"""The file that marks a tile as done. It is written after the tile's shard, and holds the tile's maps."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._model.grid import Place, place_named
+from hyperftir._store.probe import StoreProbe
+from hyperftir._store.shard import with_checksum
+from hyperftir._system.atomic import remove, replacing
+
+
+class Record(NamedTuple):
+    """What became of one tile. `damage` says why it could not be read: it then has no shard, and is tried again."""
+
+    shard_bytes: int = 0
+    digest: str = ""
+    damage: str = ""
+    findings: Mapping[str, Any] = {}
+
+
+def _path(work: Path, place: Place) -> Path:
+    return work / f"{place[0]}_{place[1]}"
+
+
+def write_record(work: Path, place: Place, record: Record, maps: bytes = b"") -> None:
+    with replacing(_path(work, place)) as temporary:
+        temporary.write_bytes(with_checksum(json.dumps(record).encode() + b"\n" + maps))
+
+
+def read_record(work: Path, place: Place) -> Record | None:
+    """A tile's record. None if there is none, or if a crash has spoilt it."""
+    try:
+        data = _path(work, place).read_bytes()
+        return Record(*json.loads(data.partition(b"\n")[0])) if data == with_checksum(data[:-4]) else None
+    except (FileNotFoundError, ValueError, TypeError):
+        return None
+
+
+def discard_record(work: Path, place: Place) -> None:
+    remove(_path(work, place))
+
+
+def read_maps(work: Path, place: Place) -> Array:
+    """The values of a tile's maps, one map after another."""
+    return np.frombuffer(_path(work, place).read_bytes()[:-4].partition(b"\n")[2], "<f4")
+
+
+def records_in(store: StoreProbe) -> dict[Place, Record]:
+    """The records of a finished store's tiles, from its manifest."""
+    tiles = store.manifest.tiles.items() if store.manifest else ()
+    return {place_named(name): Record(size, digest, "", json.loads(notes)) for name, (size, digest, notes) in tiles}

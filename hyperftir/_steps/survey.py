@@ -1,0 +1,122 @@
+"""What a step sees of a cube: one patch of it, or a survey of its tiles before any of them is changed."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from hyperftir._arrays import GOLDEN_RATIO, Array, moved, on_host, spread_out
+from hyperftir._cleaning.pixels import beside
+from hyperftir._model.grid import Place, Tiling
+from hyperftir._model.labels import Labels
+
+# In the place of a look's result, for a tile that has no data or cannot be read
+NOTHING_SEEN = np.empty(0)
+# A sample comes from at least so many tiles, and from this share of them.
+_LEAST_TILES, _TILE_SHARE = 16, 1 / 8
+
+
+@dataclass
+class Patch:
+    """A rectangle of a cube in memory, at these `rows` and `columns` of the image.
+
+    `values` are (bands, rows, columns), contiguous, and may be on a GPU. `maps` are on the host.
+    """
+
+    values: Array
+    rows: slice
+    columns: slice
+    maps: dict[str, Array]
+
+    @classmethod
+    def of(cls, values: Array, rows: slice, columns: slice, flags: Array | None) -> "Patch":
+        """Stored values as a patch, which may change them. One that is infinite counts as NaN."""
+        if np.isinf(values).any():
+            values = np.where(np.isinf(values), np.nan, values)
+        return cls(values, rows, columns, {} if flags is None else {"pixel_flags": flags})
+
+    @property
+    def unflagged(self) -> Array:
+        """The pixels in which the checks found nothing."""
+        flags = self.maps.get("pixel_flags")
+        return np.ones(self.values.shape[1:], bool) if flags is None else np.asarray(flags == 0)
+
+    @property
+    def has_data(self) -> Array:
+        """The pixels that hold a spectrum, as a few of their bands show."""
+        return on_host(np.isfinite(self.values[:: max(1, len(self.values) // 16)]).any(axis=0))
+
+    def part(self, rows: slice, columns: slice) -> "Patch":
+        """These pixels of the image, which lie within the patch."""
+        if (rows, columns) == (self.rows, self.columns):
+            return self
+        index = moved(rows, self.rows.start), moved(columns, self.columns.start)
+        maps = {name: image[index] for name, image in self.maps.items()}
+        return Patch(self.values[:, *index].copy(), rows, columns, maps)
+
+
+# Gives these rows and columns of a cube
+PatchReader = Callable[[slice, slice], Patch]
+
+
+# What a step wants to know of a tile, as an array on the host. It must be picklable.
+Look = Callable[[Patch], Array]
+# Runs a look, for a purpose that the progress bar names, and yields its results in the order of the places
+LookRunner = Callable[[str, Look, Sequence[Place]], Iterable[Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A cube's tiles as the steps before have left them. What it shows is the same whichever driver runs it.
+
+    `is_applied_alike` if the step will be applied to these very tiles. Those in `empty` are known to have no data.
+    """
+
+    name: str
+    labels: Labels
+    tiling: Tiling
+    run: LookRunner
+    is_applied_alike: bool = True
+    empty: Collection[Place] = ()
+
+    def look_at(self, purpose: str, look: Look, places: Iterable[Place] | None = None) -> Iterator[tuple[Place, Array]]:
+        """What the look sees in each of these tiles, or of all, that has data."""
+        wanted = [place for place in (self.tiling.places if places is None else places) if place not in self.empty]
+        results = self.run(purpose, partial(_if_it_has_data, look), wanted)
+        return ((place, seen) for place, seen in zip(wanted, results, strict=True) if seen.shape != NOTHING_SEEN.shape)
+
+    def look_at_some(self, purpose: str, look: Look, count: int) -> dict[Place, Array]:
+        """The same for so many tiles, spread over the cube. One without data is replaced by another."""
+        places = self.tiling.places
+        scattered = np.argsort(np.arange(len(places)) * GOLDEN_RATIO % 1)
+        first = spread_out(count, len(places))
+        order = dict.fromkeys(places[at] for at in (*first, *scattered))
+        candidates = (place for place in order if place not in self.empty)
+        found: dict[Place, Array] = {}
+        while batch := list(islice(candidates, len(first) - len(found))):
+            found.update(self.look_at(purpose, look, batch))
+        return dict(sorted(found.items()))
+
+    def sample(self, pixels: int) -> Array:
+        """About so many unflagged spectra from all over the cube, as (bands, pixels) in float32."""
+        tiles = len(self.tiling.places)
+        tile_pixels = int(np.diff(self.tiling.row_edges).max() * np.diff(self.tiling.column_edges).max())
+        count = min(tiles, max(_LEAST_TILES, int(_TILE_SHARE * tiles), -(-pixels // tile_pixels)))
+        each = -(-pixels // len(spread_out(count, tiles)))
+        found = self.look_at_some("sampling", partial(_some_spectra, each), count)
+        if 0 < len(found) <= count // 2:  # few tiles have data, so each must give more
+            found = dict(self.look_at("sampling again", partial(_some_spectra, -(-pixels // len(found))), found))
+        return np.hstack([np.empty((len(self.labels.axis), 0), np.float32), *found.values()])
+
+
+def _if_it_has_data(look: Look, patch: Patch) -> Array:
+    return look(patch) if (patch.has_data & patch.unflagged).any() else NOTHING_SEEN
+
+
+def _some_spectra(count: int, patch: Patch) -> Array:
+    block = patch.values.reshape(len(patch.values), -1)
+    sound = np.flatnonzero(patch.has_data & patch.unflagged)
+    chosen = beside(block, sound[spread_out(count, len(sound))], np.intp)
+    return on_host(np.take(block, chosen, axis=1)).astype(np.float32, copy=False)

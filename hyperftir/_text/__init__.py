@@ -1,1 +1,0 @@
-"""Interferograms and spectra as text."""

@@ -1,0 +1,122 @@
+"""The background as files, so that tasks hold only paths, and each process's transformed copy of it."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from hyperftir._arrays import Array, on_host, scratch
+from hyperftir._backends.blocks import Reference
+from hyperftir._errors import HyperftirError
+from hyperftir._model.grid import Grid, Place, tile_name
+from hyperftir._model.source import Source, Tile
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._system.atomic import replacing
+from hyperftir._system.paths import stamp
+from hyperftir._transform.conversion import Part
+from hyperftir._transform.reference import as_float32, make_reference, read_background
+
+_lock = threading.Lock()
+_latest: dict[object, Reference] = {}
+
+
+@dataclass(frozen=True)
+class _ArrayFile:
+    path: Path
+    shape: tuple[int, int, int]
+
+    def planes(self, numbers: list[int]) -> Array:
+        return self.read()[numbers]
+
+    def read(self, buffer: Array | None = None) -> Array:
+        return np.asarray(np.load(self.path))
+
+
+@dataclass(frozen=True)
+class BackgroundTiles:
+    """A background in files. `first` serves every tile, unless `distinct` counts more, down or across."""
+
+    name: str
+    role: str
+    first: Tile
+    first_band: int = 0
+    distinct: tuple[int, int] = (1, 1)
+
+    def _tile(self, place: Place) -> Tile:
+        own = place[0] % self.distinct[0], place[1] % self.distinct[1]
+        return self.first if own == (0, 0) else _ArrayFile(_array_path(self.first.path.parent, own), self.first.shape)
+
+    def files(self) -> Iterator[Path]:
+        return (self._tile((row, column)).path for row, column in np.ndindex(self.distinct))
+
+    def reference(self, place: Place, recipe: Recipe, backend: str) -> Reference:
+        """The background for a tile, transformed once in each process. Two are kept, as jobs may overlap."""
+        tile = self._tile(place)
+        key = self, tile, recipe, backend, tuple(stamp(tile.path))
+        with _lock:
+            if key not in _latest:
+                for old in list(_latest)[:-1]:
+                    del _latest[old]
+                block = read_background(tile, scratch("tile", tile.shape))
+                bands = (
+                    slice(None)
+                    if self.role == "interferogram"
+                    else slice(self.first_band, self.first_band + recipe.bands)
+                )
+                # One tile of a mosaic of backgrounds may well be opaque.
+                name = self.name if self.distinct == (1, 1) else ""
+                try:
+                    _latest[key] = make_reference(recipe, backend, self.role, name, block[bands])
+                except HyperftirError as error:
+                    del block  # A kept traceback would keep the file mapped.
+                    raise error.with_traceback(None) from None
+            return _latest[key]
+
+
+def forget_background() -> None:
+    with _lock:
+        _latest.clear()
+
+
+def _array_path(folder: Path, place: Place) -> Path:
+    return folder / f"background_{tile_name(place)}.npy"
+
+
+def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> BackgroundTiles:
+    """The background as files: its own, or what the caller holds as an array, written to `folder`."""
+    if part.aligned is None:
+        assert isinstance(part.signal.data, Source)
+        return BackgroundTiles(
+            part.signal.name, part.role, part.signal.data.tiles[0, 0], 0 if part.bands is None else int(part.bands[0])
+        )
+    variable, picks = part.aligned
+    repeats = [dim in picks or variable.sizes[dim] == 1 for dim in "yx"]
+    down, across = (1 if same else tiles for same, tiles in zip(repeats, grid.shape, strict=True))
+    shape = len(variable), *grid.tile_shape
+    folder.mkdir(exist_ok=True)
+    for place in product(range(down), range(across)):
+        spans = zip("yx", grid.region(place), strict=True)
+        index = {
+            dim: picks[dim][span] if dim in picks else span if variable.sizes[dim] > 1 else slice(None)
+            for dim, span in spans
+        }
+        values = on_host(variable.isel(index).compute().data)
+        values = as_float32(values, recipe) if part.role == "interferogram" else values.astype(np.float32)
+        _save(_array_path(folder, place), np.ascontiguousarray(np.broadcast_to(values, shape)))
+    return BackgroundTiles(
+        part.signal.name, part.role, _ArrayFile(_array_path(folder, (0, 0)), shape), 0, (down, across)
+    )
+
+
+def _save(path: Path, values: Array) -> None:
+    # Dated by its content, so that a resumed run knows it for the same input or a changed one
+    seconds = 2 * (2**28 + int.from_bytes(hashlib.sha256(values.data).digest()[:4]) % 2**29)
+    with replacing(path) as temporary:
+        with temporary.open("wb") as file:
+            np.save(file, values)
+        os.utime(temporary, (seconds, seconds))

@@ -1,0 +1,193 @@
+"""Transforming an xarray object block by block, with a background that broadcasts or repeats."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from operator import getitem
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperftir._arrays import Array, as_image, is_on_device, on_host, where_it_lives
+from hyperftir._backends.blocks import Reference, Spectra
+from hyperftir._backends.selection import choose, transform
+from hyperftir._checks.summary import BlockReview
+from hyperftir._checks.tiles import with_background
+from hyperftir._model.labels import ATTRS, MAPS, inherited_attrs, storable
+from hyperftir._recipe.options import TransformOptions
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._transform.background import GivenBackground
+from hyperftir._transform.conversion import Conversion, Part, plan_conversion
+from hyperftir._transform.labelled import Aligned
+from hyperftir._transform.reference import as_float32, make_reference
+from hyperftir._transform.signals import Signal
+
+# For each dimension of a block: which places of the background it uses, or None for all of them
+Picks = tuple[Array | None, ...]
+
+
+def _reference_block(recipe: Recipe, backend: str, role: str, name: str, block: Array) -> Reference:
+    with where_it_lives(block):
+        reference = make_reference(recipe, backend, role, name, as_image(block))
+        return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
+
+
+def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...], backend: str) -> Reference:
+    def fit(part: Array) -> Array:
+        for axis, pick in enumerate(picks, 1):
+            part = part if pick is None else part.take(pick, axis)
+        return as_image(np.broadcast_to(part, (len(part), *shape)))
+
+    some = next(part for part in (reference.single_beam, reference.phase) if part is not None)
+    # The very same object, where it can be, so that a GPU keeps its copy
+    if len(shape) == 2 and some.shape[1:] == shape and all(pick is None for pick in picks):
+        return reference
+    if backend != "cuda":
+        return reference.map(fit)
+    # A GPU gets the background as it is, and for each pixel its place in that.
+    numbers = fit(np.arange(math.prod(some.shape[1:]), dtype=np.int32).reshape(1, *some.shape[1:]))[0]
+    fitted = replace(
+        reference, flags=None if reference.flags is None else fit(reference.flags), places=(numbers, numbers)
+    )
+    fitted.prepared = reference.prepared
+    return fitted
+
+
+def _spectra_block(
+    recipe: Recipe, backend: str, review: BlockReview, picks: list[Picks], block: Array, *parts: Reference
+) -> Spectra:
+    shape = block.shape[1:]
+    fitted = [_fitted(part, pick, shape, backend) for part, pick in zip(parts, picks, strict=True)]
+    reference = fitted[0] if fitted else Reference()
+    with where_it_lives(block):
+        image = as_image(as_float32(block, recipe))
+        if len(fitted) == 2:  # the caller's phase is used as it is, and does not follow the background's ZPD
+            reference = Reference(reference.single_beam, None, fitted[1].phase, reference.flags)
+            if any(part.places for part in fitted):
+                beam, phase = (part.places_of(image.shape[1:], slice(None), slice(None))[0] for part in fitted)
+                reference.places = beam, phase
+        spectra = transform(backend, plan_for(recipe), image, reference)
+        own = on_host(spectra.flags)
+        flags = with_background(own, reference.flags).reshape(shape)
+        if flags.size:
+            review(plan_for(recipe), None if is_on_device(image) else image, own, flags)
+        if is_on_device(image):
+            flags = import_module("cupy").asarray(flags)
+        zpd, centreburst = (each.reshape(shape) for each in (spectra.zpd, spectra.centreburst))
+        return Spectra(spectra.values.reshape(recipe.bands, *shape), zpd, centreburst, flags)
+
+
+def _name_if_whole(part: Part, sample: xr.DataArray) -> str:
+    """A background that is cut into the sample's chunks cannot be judged from one of them, which may be opaque."""
+    assert part.aligned is not None
+    variable, picks = part.aligned
+    cut = [dim for dim, sizes in sample.chunksizes.items() if dim != "opd" and len(sizes) > 1]
+    return part.signal.name if all(dim in picks or variable.sizes[dim] == 1 for dim in cut) else ""
+
+
+def apply(conversion: Conversion, backend: str, sample: xr.DataArray, review: BlockReview) -> Spectra:
+    """Transform the sample. The result is lazy if any input is."""
+    recipe = conversion.recipe
+    parts = [part for part in (conversion.background, conversion.stored_phase) if part]
+    aligned = [part.aligned for part in parts if part.aligned]
+    own = replace(recipe, phase="mertz") if len(parts) == 2 else recipe
+    makers = [partial(_reference_block, own, backend, part.role, _name_if_whole(part, sample)) for part in parts]
+    if sample.chunks is not None or any(variable.chunks is not None for variable, _ in aligned):
+        return _lazy(recipe, backend, review, sample, aligned, makers)
+    references = [make(variable.data) for make, (variable, _) in zip(makers, aligned, strict=True)]
+    picks = [tuple(pick.get(dim) for dim in sample.dims[1:]) for _, pick in aligned]
+    return _spectra_block(recipe, backend, review, picks, sample.data, *references)
+
+
+def _lazy(
+    recipe: Recipe,
+    backend: str,
+    review: BlockReview,
+    sample: xr.DataArray,
+    aligned: list[Aligned],
+    makers: list[partial[Reference]],
+) -> Spectra:
+    """One task for each block of the background, and one for each block of the sample."""
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    dims = sample.dims[1:]
+    data = (
+        sample.chunk(dict.fromkeys(dims, "auto") | {"opd": -1}) if sample.chunks is None else sample.chunk(opd=-1)
+    ).data
+    arrays = []
+    for variable, picks in aligned:
+        shared = [dim in picks or variable.sizes[dim] == 1 for dim in dims]
+        chunks = [-1 if whole else sizes for whole, sizes in zip(shared, data.chunks[1:], strict=True)]
+        arrays.append(variable.chunk(dict(zip(variable.dims, [-1, *chunks], strict=True))).data)
+    token = tokenize(
+        repr(recipe), backend, data, arrays, [picks for _, picks in aligned], [m.args[2:] for m in makers], repr(review)
+    )
+    edges = [np.cumsum((0, *sizes)) for sizes in data.chunks[1:]]
+
+    def picks_for(index: tuple[int, ...], variable: xr.Variable, picks: dict[Hashable, Array]) -> Picks:
+        found = [
+            picks[dim][e[i] : e[i + 1]] if dim in picks else None for dim, e, i in zip(dims, edges, index, strict=True)
+        ]
+        sizes = variable.shape[1:]
+        return tuple(
+            None if pick is None or np.array_equal(pick, np.arange(n)) else pick
+            for pick, n in zip(found, sizes, strict=True)
+        )
+
+    tasks: dict[Any, Any] = {}
+    blocks = list(np.ndindex(*data.numblocks[1:]))
+    for index in blocks:
+        keys = []
+        for number, (array, make) in enumerate(zip(arrays, makers, strict=True)):
+            theirs = [i if count > 1 else 0 for i, count in zip(index, array.numblocks[1:], strict=True)]
+            keys.append((f"background-{token}", number, *theirs))
+            tasks[keys[-1]] = (make, (array.name, 0, *theirs))
+        run = partial(_spectra_block, recipe, backend, review, [picks_for(index, *part) for part in aligned])
+        tasks[f"transform-{token}", 0, *index] = (run, (data.name, 0, *index), *keys)
+    graph = HighLevelGraph.from_collections(f"transform-{token}", tasks, [data, *arrays])
+
+    def output(field: int, bands: tuple[int, ...], dtype: Any) -> Any:
+        name = f"{Spectra._fields[field]}-{token}"
+        lead = (0,) * len(bands)
+        layer: dict[Any, Any] = {
+            (name, *lead, *index): (getitem, (f"transform-{token}", 0, *index), field) for index in blocks
+        }
+        layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {f"transform-{token}"}})
+        return da.Array(layers, name, (*((n,) for n in bands), *data.chunks[1:]), dtype=dtype, meta=data._meta)
+
+    maps = (output(field, (), dtype) for field, dtype in enumerate(MAPS.values(), 1))
+    return Spectra(output(0, (recipe.bands,), recipe.dtype), *maps)
+
+
+def spectra_from(
+    sample: Signal, background: GivenBackground, options: TransformOptions, stored_phase: Signal | None = None
+) -> xr.Dataset:
+    conversion = plan_conversion(sample, background, options, stored_phase)
+    recipe = conversion.recipe
+    array = sample.as_array()
+    on_device = is_on_device(getattr(array.data, "_meta", array.data))
+    backend = choose("cuda" if on_device and options.backend == "auto" else options.backend, plan_for(recipe))
+    attrs = {key: value for key, value in sample.attrs.items() if key not in ("long_name", "units")}
+    attrs = storable(attrs | replace(conversion, backend=backend).attrs())
+
+    review = BlockReview(
+        sample.name,
+        attrs["background"],
+        is_whole=math.prod(map(len, (array.chunks or ())[1:])) == 1,
+        of_agilent=sample.acquisition is not None,
+        seeks_sweeps=options.sweeps == "auto",
+    )
+    values, *maps = apply(conversion, backend, array, review)
+    dims = array.dims[1:]
+    own = ATTRS[recipe.variable] | inherited_attrs(recipe.variable, attrs)
+    variables: dict[str, Any] = {recipe.variable: (("wavenumber", *dims), values, own)}
+    variables |= {name: (dims, image, ATTRS[name]) for name, image in zip(MAPS, maps, strict=True)}
+    coords = {name: coord.variable for name, coord in array.coords.items() if "opd" not in coord.dims}
+    coords["wavenumber"] = xr.Variable("wavenumber", recipe.wavenumbers, ATTRS["wavenumber"])
+    return xr.Dataset(variables, coords, attrs)

@@ -1,0 +1,121 @@
+"""`plan_conversion`: a sample, a background and options settled once, for `convert` and `to_spectra` alike."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._backends.centreburst import burst_energy
+from hyperftir._errors import HyperftirError, warn
+from hyperftir._model.labels import SPECTRA, identity
+from hyperftir._recipe.options import RATIOS, TransformOptions
+from hyperftir._recipe.recipe import Recipe, resolve
+from hyperftir._transform.background import GivenBackground, open_background
+from hyperftir._transform.background_match import check_circumstances, check_geometry, check_single_beam, matching_bands
+from hyperftir._transform.reference import screen_background
+from hyperftir._transform.signals import Signal
+
+if TYPE_CHECKING:
+    from hyperftir._transform.labelled import Aligned
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Something that the sample is set against. Its `role` is `interferogram`, `single_beam` or `phase`.
+
+    Spectra have the `bands` to take. It is `aligned` with the sample, unless both are files, where it is one tile.
+    """
+
+    role: str
+    signal: Signal
+    bands: Array | None
+    aligned: "Aligned | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    """All that decides the numbers. `backend` is the one that was asked for, until the caller settles it."""
+
+    recipe: Recipe
+    backend: str
+    background: Part | None
+    stored_phase: Part | None
+
+    def attrs(self) -> dict[str, Any]:
+        about = {"background": ""}
+        if self.background:
+            signal, taken = self.background.signal, self.background.signal.acquisition
+            about["background"] = str(signal.path or signal.attrs.get("source", "given in memory"))
+            if taken:
+                about |= {"background_acquired": taken.acquired, "background_optics_mode": taken.optics_mode}
+        return {**identity(SPECTRA), **self.recipe.attrs(), "backend": self.backend, **about}
+
+
+def plan_conversion(
+    sample: Signal,
+    given: GivenBackground,
+    options: TransformOptions,
+    stored_phase: Signal | None = None,
+    *,
+    strict: bool = False,
+) -> Conversion:
+    assert sample.sampling is not None
+    if options.sweeps == 2:
+        raise HyperftirError(f"{sample.name}: an Agilent interferogram is one sweep. Drop `--sweeps`.")
+    needs_phase = options.phase == "stored" and stored_phase is None
+    background = None
+    if options.quantity in RATIOS or needs_phase:
+        background = open_background(given, sample)
+        check_geometry(background, sample)
+        check_circumstances(background, sample, refuse=strict and given is None)
+    elif stored_phase and (given is not None or options.phase_resolution is not None):
+        warn("With stored_phase and no ratio, background and phase_resolution have no effect.")
+    elif given is not None:
+        warn(f"The background is not used for `--quantity {options.quantity}`.")
+
+    recipe = resolve(
+        options,
+        sample.sampling._replace(zpd=nominal_zpd(sample, options)),
+        source=sample.name,
+        acquisition=sample.acquisition,
+        background_zpd=nominal_zpd(background, options) if background and background.sampling else None,
+    )
+    if background and not background.sampling:
+        check_single_beam(background, sample, recipe, needs_phase=needs_phase)
+    if background:
+        screen_background(background, recipe)
+    role = "interferogram" if background and background.sampling else "single_beam"
+    return Conversion(
+        recipe,
+        options.backend,
+        _part(role, background, sample, recipe) if background else None,
+        _part("phase", stored_phase, sample, recipe) if stored_phase else None,
+    )
+
+
+def nominal_zpd(signal: Signal, options: TransformOptions) -> float:
+    """The ZPD's index: as the data state it, as the user gives it, or as the first live block shows it."""
+    assert signal.sampling is not None
+    if not isinstance(options.zpd, str):
+        return float(options.zpd)
+    if options.zpd == "header":
+        return signal.sampling.zpd
+    for block in signal.blocks():
+        energy = burst_energy(block)
+        if energy.any():
+            return float(np.argmax(energy))
+    raise HyperftirError(
+        f"{signal.name}: has no live pixel in which to search for the ZPD. Check the data, or give `--zpd INDEX`."
+    )
+
+
+def _part(role: str, signal: Signal, sample: Signal, recipe: Recipe) -> Part:
+    part = Part(role, signal, None if signal.sampling else matching_bands(signal, recipe), None)
+    if signal.in_files and sample.in_files:
+        return part
+    from hyperftir._transform.labelled import align
+
+    pixels = sample.as_array()
+    array = signal.as_array(lazy=pixels.chunks is not None)
+    return replace(part, aligned=align(array if part.bands is None else array[part.bands], pixels))

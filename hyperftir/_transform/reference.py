@@ -1,0 +1,103 @@
+"""A background's values: refused if they cannot serve, and otherwise made into what a backend divides by."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from hyperftir._arrays import Array, as_image, is_on_device, on_host, where_it_lives
+from hyperftir._backends.blocks import Reference, row_by_row
+from hyperftir._backends.centreburst import burst_of_block
+from hyperftir._backends.selection import transform
+from hyperftir._checks.background import beam_flags, check_interferograms, check_single_beam_values, flags_of
+from hyperftir._checks.tiles import sampled
+from hyperftir._errors import HyperftirError
+from hyperftir._model.source import DamagedTileError, Source, Tile
+from hyperftir._recipe.options import RATIOS
+from hyperftir._recipe.plan import Plan, background_plan, plan_for
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._system.paths import stamp
+from hyperftir._transform.signals import Signal
+
+
+def as_float32(block: Array, recipe: Recipe) -> Array:
+    """Wider types lose their offset first, which would otherwise take most of float32's digits."""
+    if block.dtype == np.float32:
+        return block
+    wide = block.astype(np.float64)
+    first = plan_for(recipe).start
+    with np.errstate(all="ignore"):
+        return (wide - wide[first : first + 1]).astype(np.float32)
+
+
+def make_reference(recipe: Recipe, backend: str, role: str, name: str, block: Array) -> Reference:
+    """What a backend needs of a background.
+
+    `block` is (points or bands, rows, columns) of interferograms, of a single beam, or of a phase. Interferograms that
+    have a `name` are a whole background, and are judged as one.
+    """
+    block = block if backend == "cuda" else on_host(block)
+    with where_it_lives(block):
+        if role == "phase":
+            return Reference(phase=block.astype(np.float32))
+        if role == "single_beam":
+            return Reference(block.astype(np.float32), flags=beam_flags(on_host(block)))
+        block = as_float32(block, recipe)
+        own = replace(recipe, phase="mertz") if recipe.phase == "stored" else recipe
+        plan = background_plan(own)
+        spectra = transform(backend, plan, block, Reference(), row_by_row)
+        flags, amplitude = on_host(spectra.flags), on_host(spectra.centreburst)
+        if name:
+            check_interferograms(name, plan, on_host(sampled(block)), flags)
+        beam = spectra.values if recipe.quantity in RATIOS else None
+        reference = Reference(beam, burst_of_block(plan, _about_the_burst(plan, block), amplitude), flags=flags[None])
+        if recipe.phase == "stored":
+            reference.phase = transform(backend, background_plan(own, "phase"), block, Reference(), row_by_row).values
+    return reference
+
+
+def _about_the_burst(plan: Plan, block: Array) -> Array:
+    """The block on the host. From a GPU come only the two stretches that the centreburst is measured on."""
+    if not is_on_device(block):
+        return block
+    host = np.zeros(block.shape, np.float32)
+    reach = plan.burst_half_width + 1
+    for centre in (plan.start + plan.centre, plan.start + plan.quiet_centre):
+        stretch = slice(max(0, centre - reach), centre + reach + 1)
+        host[stretch] = on_host(block[stretch])
+    return host
+
+
+def screen_background(background: Signal, recipe: Recipe) -> None:
+    """Refuse a background that some of its pixels show to be useless. All are checked when it is transformed."""
+    data = background.data
+    if isinstance(data, Source):
+        tile = next(iter(data.tiles.values()))
+        _screen_file(background.name, tile, tuple(stamp(tile.path)), recipe if background.sampling else None)
+    elif background.sampling and data.chunks is None and isinstance(data.data, np.ndarray):
+        _screen(background.name, as_image(data.data), recipe)
+
+
+def read_background(tile: Tile, buffer: Array | None) -> Array:
+    try:
+        return tile.read(buffer)
+    except DamagedTileError as error:
+        raise HyperftirError(f"{tile.path}: the background is damaged: {error}. Copy it again.") from error
+
+
+# A batch shares a few backgrounds among many measurements.
+@lru_cache(maxsize=64)
+def _screen_file(name: str, tile: Tile, _: tuple[int, ...], recipe: Recipe | None) -> None:
+    # With a buffer, a local file is mapped and the buffer never touched. The copy lets go of the file.
+    few = sampled(read_background(tile, np.empty(tile.shape, np.float32))).copy()
+    if recipe:
+        _screen(name, few, recipe)
+    else:
+        check_single_beam_values(name, few)
+
+
+def _screen(name: str, block: Array, recipe: Recipe) -> None:
+    few = as_float32(sampled(block), recipe)
+    plan = background_plan(recipe)
+    if few.size:
+        check_interferograms(name, plan, few, flags_of(plan, few))

@@ -1,0 +1,213 @@
+"""The first stage of a job, which takes a source's tile as a stream of strips: it copies them or transforms them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._backends.blocks import Reference, Spectra
+from hyperftir._backends.selection import choose, runner
+from hyperftir._checks.summary import comment_on_zpd, count_flags, sum_up_flags
+from hyperftir._checks.tiles import (
+    Findings,
+    excerpt,
+    excerpt_about,
+    fingerprint,
+    has_lost_data,
+    sampled,
+    tile_status,
+    with_background,
+)
+from hyperftir._model.grid import Place
+from hyperftir._model.labels import INTERFEROGRAMS, MAPS, SPECTRA, Labels, Status, attrs_for_bands, identity
+from hyperftir._model.source import DamagedTileError, Source
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._transform.background_tiles import BackgroundTiles, background_tiles
+from hyperftir._transform.conversion import Conversion
+from hyperftir._transform.signals import Signal
+
+T = TypeVar("T")
+# Of each strip, for the checks of the whole tile
+_SAMPLED_PIXELS = 256
+
+
+class Strip(NamedTuple):
+    """Some whole rows of a tile, as (points or bands, rows, columns). The values are on loan until the next strip."""
+
+    rows: slice
+    values: Array
+
+
+@dataclass
+class TileState:
+    """What a stage learns of a tile: its `maps`, and `findings` that JSON can hold. `name` is its file's."""
+
+    place: Place
+    name: str
+    maps: dict[str, Array]
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+# Yields a strip for each that comes in, with its values in a new buffer. It is sent to a worker with every tile.
+StripFunction = Callable[[TileState, Iterator[Strip], Callable[[], Array]], Iterator[Strip]]
+
+
+class Workers(Protocol):
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """Run one function where the tiles will run."""
+        ...
+
+
+class Stage:
+    """What a job does first with each tile. Planning it writes nothing."""
+
+    # The per-pixel maps that it fills, with their types
+    maps: ClassVar[Mapping[str, str]] = {}
+
+    @property
+    def background(self) -> Signal | None:
+        return None
+
+    def relabel(self, labels: Labels) -> Labels:
+        """The cube after this stage."""
+        raise NotImplementedError
+
+    def settle(self, workers: Workers) -> Self:
+        """The stage with whatever depends on the workers decided, such as its backend."""
+        return self
+
+    def start(self, folder: Path) -> tuple[StripFunction, list[Path]]:
+        """Its work on a tile, and the files that this reads. `folder` is for what the workers must have as a file."""
+        raise NotImplementedError
+
+    def review(self, findings: Findings) -> None:
+        """Tell the user what the tiles showed, once all are done."""
+
+
+@dataclass(frozen=True)
+class Copy(Stage):
+    """Takes interferograms bit for bit, or some `bands` of finished spectra.
+
+    If it `checks`, it looks for the marks of a faulty copy. For interferograms that takes their `zpd_index`.
+    """
+
+    bands: slice | None = None
+    checks: bool = True
+    zpd_index: int = 0
+
+    def relabel(self, labels: Labels) -> Labels:
+        if self.bands is None:
+            return replace(labels, attrs={**labels.attrs, **identity(INTERFEROGRAMS)})
+        wavenumbers = labels.axis[self.bands]
+        attrs = attrs_for_bands(labels.attrs, wavenumbers) | identity(SPECTRA)
+        if len(wavenumbers) < len(labels.axis):
+            cut = f"cut to the bands from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1"
+            attrs["history"] = f"{attrs.get('history', '')}\n{cut}".strip()
+        curves = {name: values[self.bands] for name, values in labels.curves.items()}
+        return replace(labels, axis=wavenumbers, attrs=attrs, curves=curves)
+
+    def start(self, folder: Path) -> tuple[StripFunction, list[Path]]:
+        return self._copy, []
+
+    def _copy(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
+        for rows, values in self._checked(tile, strips) if self.checks else strips:
+            out = buffer()
+            out[...] = values[self.bands or slice(None)]
+            for plane in out if self.bands else ():
+                np.copyto(plane, np.nan, where=np.isinf(plane))
+            yield Strip(rows, out)
+
+    def _checked(self, tile: TileState, strips: Iterator[Strip]) -> Iterator[Strip]:
+        status = Status.COMPLETE
+        excerpts = []
+        for strip in strips:
+            if has_lost_data(strip.values, of_spectra=self.bands is not None):
+                status = Status.ZEROS
+            last = len(strip.values) - 1
+            excerpts.append(excerpt_about(sampled(strip.values), min(max(0, self.zpd_index), last), last))
+            yield strip
+        mark = fingerprint(np.concatenate(excerpts, axis=1))
+        tile.findings |= {"name": tile.name, "status": int(status), "fingerprint": mark}
+
+
+@dataclass(frozen=True)
+class Transform(Stage):
+    source: Source
+    conversion: Conversion
+    maps = MAPS
+
+    @property
+    def background(self) -> Signal | None:
+        part = self.conversion.background
+        return part.signal if part else None
+
+    def relabel(self, labels: Labels) -> Labels:
+        recipe = self.conversion.recipe
+        attrs = {**labels.attrs, **self.conversion.attrs()}
+        return replace(labels, variable=recipe.variable, axis=recipe.wavenumbers, dtype=recipe.dtype.name, attrs=attrs)
+
+    def settle(self, workers: Workers) -> Self:
+        backend = workers.call(_choose_backend, self.conversion.backend, self.conversion.recipe)
+        return replace(self, conversion=replace(self.conversion, backend=backend))
+
+    def start(self, folder: Path) -> tuple[StripFunction, list[Path]]:
+        recipe, part = self.conversion.recipe, self.conversion.background
+        background = background_tiles(part, recipe, self.source.grid, folder) if part else None
+        files = list(background.files()) if background else []
+        return _TransformTile(recipe, self.conversion.backend, background), files
+
+    def review(self, findings: Findings) -> None:
+        tiles = list(findings.values())
+        part = self.conversion.background
+        sum_up_flags(str(self.source.path), Path(part.signal.name).name if part else "", tiles)
+        centres = np.array([tile["zpd"] for tile in tiles if not tile["status"]])
+        comment_on_zpd(self.source.path, self.conversion.recipe, centres, tiles[0]["background_zpd"])
+
+
+def _choose_backend(wanted: str, recipe: Recipe) -> str:
+    return choose(wanted, plan_for(recipe))
+
+
+@dataclass(frozen=True)
+class _TransformTile:
+    recipe: Recipe
+    backend: str
+    background: BackgroundTiles | None
+
+    def __call__(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
+        plan = plan_for(self.recipe)
+        run = runner(self.backend)
+        # Before the first strip is asked for, since the background is read into the tile's buffer
+        reference = self.background.reference(tile.place, self.recipe, self.backend) if self.background else Reference()
+        zpd, centreburst, flags = (tile.maps[name] for name in MAPS)
+        excerpts = []
+        for rows, values in strips:
+            out = buffer()
+            run(plan, values, reference.strip(rows), Spectra(out, zpd[rows], centreburst[rows], flags[rows]))
+            excerpts.append(excerpt(plan, sampled(values, _SAMPLED_PIXELS)))
+            yield Strip(rows, out)
+        samples = np.concatenate(excerpts, axis=1)
+        status = tile_status(flags, samples)
+        if status == Status.DAMAGED:
+            raise DamagedTileError(f"{tile.name} has no signal in any pixel")
+        flags[...] = with_background(flags, reference.flags)
+        tile.findings |= {
+            "name": tile.name,
+            "status": int(status),
+            "fingerprint": fingerprint(samples),
+            "flags": count_flags(flags),
+            "zpd": _median(zpd),
+            "background_zpd": math.nan if reference.burst is None else _median(reference.burst[-1]),
+        }
+
+
+def _median(zpd: Array) -> float:
+    """The median zero path difference of a tile. NaN if hardly any pixel has a centreburst."""
+    some = sampled(zpd[None])
+    found = some[np.isfinite(some)]
+    return float(np.median(found)) if found.size > some.size // 10 else math.nan

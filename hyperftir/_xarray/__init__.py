@@ -1,1 +1,0 @@
-"""The functions that take and give xarray objects."""
