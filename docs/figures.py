@@ -16,7 +16,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 import hyperftir
-from hyperftir._recipe.options import Options
+from hyperftir._recipe.options import TransformOptions
 from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Sampling, resolve
 from hyperftir.simulate import Mosaic
@@ -32,7 +32,7 @@ def save(figure: plt.Figure, name: str) -> None:
 def steps(header: Path) -> None:
     pixel = hyperftir.open_interferograms(header).isel(y=70, x=90)
     plan = plan_for(
-        resolve(Options(preset="agilent"), Sampling(pixel.points, pixel.zpd_index, pixel.opd_step), source="")
+        resolve(TransformOptions(preset="agilent"), Sampling(pixel.points, pixel.zpd_index, pixel.opd_step), source="")
     )
     signal = (pixel.interferogram - pixel.interferogram.mean()).values
     figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained")

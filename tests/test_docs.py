@@ -3,7 +3,6 @@
 import ast
 import doctest
 import re
-import runpy
 import shlex
 import shutil
 
@@ -11,36 +10,15 @@ import matplotlib
 import numpy as np
 import pytest
 
+import hyperftir
 from helpers import ROOT, SMALL, burst, cli
 from hyperftir.simulate import Mosaic
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "_version",
-    "_wording",
-    "_errors",
-    "_arrays",
-    "_progress",
-    "_system",
-    "_model",
-    "_agilent",
-    "_store",
-    "_text",
-    "_recipe",
-]
-LAYERS += [
-    "_backends",
-    "_checks",
-    "_cleaning",
-    "_cube",
-    "_sources",
-    "_planner",
-    "_steps",
-    "_xarray",
-    "_export",
-    "_report",
-]
-LAYERS += ["_clusters", "_jobs", "_quasar", "radiometry", "simulate", "_cli", "__main__", "__init__"]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+# The modules and folders of the package, in the order in which docs/architecture.md lists them
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+FIRST_CELLS = re.findall(r"^\| (.*?) \|", ARCHITECTURE.partition("\n## ")[0], re.M)
+LAYERS = [*re.findall(r"`(\w+)(?:/|\.py)`", " ".join(FIRST_CELLS)), "__main__", "__init__"]
 
 
 def examples(page):
@@ -67,21 +45,17 @@ def test_examples_run(page, real, tmp_path, monkeypatch):
             assert program == "hyperftir" and result.exit_code == 0, f"{line}\n{result.stderr}"
 
 
-REFERENCE = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-PUBLIC = {name: each for module in REFERENCE["MODULES"] for name, each in REFERENCE["public"](module).items()}
+MODULES = (hyperftir, hyperftir.radiometry, hyperftir.simulate)
+PUBLIC = {name: each for module in MODULES for name in module.__all__ if callable(each := getattr(module, name))}
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("Hyperftir")])
 def test_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(examples(REFERENCE["PAGE"])[0][1], names := {})
+    exec(examples(ROOT / "docs" / "api.md")[0][1], names := {})
     (test,) = doctest.DocTestFinder(recurse=False).find(PUBLIC[name], name, globs=names)
     failed, tried = doctest.DocTestRunner(verbose=False).run(test)
     assert tried and not failed
-
-
-def test_the_reference_is_up_to_date():
-    assert REFERENCE["PAGE"].read_text(encoding="utf-8") == REFERENCE["page"](), "run python docs/reference.py"
 
 
 def test_links_lead_somewhere():
@@ -99,3 +73,20 @@ def test_imports_point_one_way_and_none_is_posix_only():
                 # test_linux.py runs that file without it.
                 assert not posix or (path.name, name) == ("linux.py", "fcntl"), path
                 assert not name.startswith("hyperftir.") or LAYERS.index(name.split(".")[1]) <= layer, (path, name)
+
+
+def test_the_architecture_page_names_every_part_and_only_files_that_exist():
+    parts = {
+        path.stem for path in (ROOT / "hyperftir").iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()
+    }
+    assert parts == set(LAYERS)
+    named = re.findall(r"`([\w/]+\.py)`", ARCHITECTURE)
+    folders = (ROOT / "hyperftir", ROOT / "tests")
+    files = [path.as_posix() for folder in folders for path in folder.rglob("*.py")]
+    assert len(named) > 20 and not [name for name in named if not any(file.endswith(f"/{name}") for file in files)]
+
+
+def test_the_version_is_the_same_everywhere():
+    version = hyperftir.__version__
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.M)[1] == version
