@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise, product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -31,11 +31,6 @@ from hyperftir._system.paths import PathLike, absolute
 Index = tuple[slice, slice, slice]
 Region = tuple[int, int, int, int]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
-if TYPE_CHECKING:
-    import typing_extensions
-
-    # A step gives back the kind that it was given, and a Dataset for a path.
-    SameKind = typing_extensions.TypeVar("SameKind", bound=xr.Dataset | xr.DataArray, default=xr.Dataset)
 _BLOCK_VALUES = 2**22
 S = TypeVar("S")
 T = TypeVar("T")

@@ -1,7 +1,7 @@
 """The step that takes the means of n x n pixels."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 from hyperftir._cleaning.binning import before_binning, binned, binned_centres, binned_map
 from hyperftir._cleaning.pixels import check_quantity
@@ -14,10 +14,16 @@ from hyperftir._steps.survey import Patch, PatchReader
 from hyperftir._system.paths import PathLike
 
 if TYPE_CHECKING:
-    from hyperftir._cube.reader import SameKind
+    import xarray as xr
+
+    from hyperftir._cube.reader import CubeLike
 
 
-def bin_pixels(cube: "SameKind | PathLike", n: int) -> "SameKind":
+@overload
+def bin_pixels(cube: "xr.DataArray", n: int) -> "xr.DataArray": ...
+@overload
+def bin_pixels(cube: "xr.Dataset | PathLike", n: int) -> "xr.Dataset": ...
+def bin_pixels(cube: "CubeLike", n: int) -> Any:
     """The means of n x n pixels from the top left, leaving out NaN. The result is lazy if the cube is.
 
     It averages the values as they are. So absorbance gives the mean amount of material, and transmittance gives the

@@ -22,7 +22,7 @@ from hyperftir._system.paths import PathLike
 if TYPE_CHECKING:
     import xarray as xr
 
-    from hyperftir._cube.reader import CubeLike, SameKind
+    from hyperftir._cube.reader import CubeLike
 
 # The sample is cut down where it would be more than 64 MB.
 _SAMPLE_PIXELS, _SAMPLE_VALUES = 2**13, 2**24
@@ -33,12 +33,12 @@ _USUAL_COMPONENTS = 8
 
 
 @overload
-def denoise(
-    cube: "SameKind | PathLike", components: int | None = None, *, compact: Literal[False] = False
-) -> "SameKind": ...
+def denoise(cube: "xr.DataArray", components: int | None = ..., *, compact: Literal[False] = ...) -> "xr.DataArray": ...
 @overload
-def denoise(cube: "CubeLike", components: int | None = None, *, compact: Literal[True]) -> "xr.Dataset": ...
-def denoise(cube: Any, components: int | None = None, *, compact: bool = False) -> Any:
+def denoise(cube: "xr.DataArray", components: int | None = ..., *, compact: Literal[True]) -> "xr.Dataset": ...
+@overload
+def denoise(cube: "xr.Dataset | PathLike", components: int | None = ..., *, compact: bool = ...) -> "xr.Dataset": ...
+def denoise(cube: "CubeLike", components: int | None = None, *, compact: bool = False) -> Any:
     """Rebuild each spectrum from principal components, after scaling each band by its noise.
 
     The components are fitted at once, which reads the cube a tile at a time. The result is then lazy if the cube is.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import numpy as np
 
@@ -20,14 +20,24 @@ from hyperftir._steps.survey import Patch, Survey
 from hyperftir._system.paths import PathLike
 
 if TYPE_CHECKING:
-    from hyperftir._cube.reader import CubeLike, SameKind
+    import xarray as xr
+
+    from hyperftir._cube.reader import CubeLike
 
 _MATCHED_TILES = 8
 
 
+@overload
 def remove_gases(
-    cube: "SameKind | PathLike", gas_reference: "CubeLike | None" = None, *, tile_shape: tuple[int, int] | None = None
-) -> "SameKind":
+    cube: "xr.DataArray", gas_reference: "CubeLike | None" = ..., *, tile_shape: tuple[int, int] | None = ...
+) -> "xr.DataArray": ...
+@overload
+def remove_gases(
+    cube: "xr.Dataset | PathLike", gas_reference: "CubeLike | None" = ..., *, tile_shape: tuple[int, int] | None = ...
+) -> "xr.Dataset": ...
+def remove_gases(
+    cube: "CubeLike", gas_reference: "CubeLike | None" = None, *, tile_shape: tuple[int, int] | None = None
+) -> Any:
     """Subtract one amount of water vapour and one of CO₂ from each tile. The result is lazy if the cube is.
 
     Each amount is fitted to the tile's mean spectrum, on differences in which the gas's narrow lines stand out.
