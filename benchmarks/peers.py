@@ -1,6 +1,7 @@
-"""Gas removal and denoising beside OCTAVVS's and Orange Spectroscopy's, on the same simulated scenes.
+"""Gas removal and denoising beside OCTAVVS's and Orange Spectroscopy's, on real spectra and simulated scenes.
 
-Needs `pip install orange-spectroscopy PyQt6 PyQt6-WebEngine pymatreader` and `pip install --no-deps octavvs`.
+Needs `pip install orange-spectroscopy PyQt6 PyQt6-WebEngine pymatreader brukeropus`
+and `pip install --no-deps octavvs`.
 Prints Markdown tables. All run on spectra in memory, and on one core. The truth is the same scene converted without
 gas or without noise.
 """
@@ -10,11 +11,13 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 import Orange.data
 import xarray as xr
+from brukeropus import read_opus
 from octavvs.algorithms.atm_correction import atmospheric
 from octavvs.algorithms.util import load_reference
 from orangecontrib.spectroscopy.preprocess import MNFDenoising, PCADenoising
@@ -25,6 +28,7 @@ import hyperftir
 from hyperftir.simulate import Mosaic
 
 Method = Callable[[xr.Dataset], np.ndarray]
+_ORANGE = Path(str(files("orangecontrib.spectroscopy") / "datasets"))
 _SCENE = {"tiles": (3, 2), "tile_size": 48, "wavenumber_range": (900, 3850), "drift": 0.0}
 _GAS_BANDS = {"water": (1300, 2000), "CO2": (2250, 2400), "water above 3500": (3500, 3800)}
 
@@ -80,7 +84,7 @@ def gases(folder: Path) -> None:
     }
     truth = spectra(Mosaic(**_SCENE, noise=1e-5), folder)
     nu = truth.wavenumber.values
-    print("| Scene | Method |", " | ".join(_GAS_BANDS), "| Time |\n|" + "---|" * 6)
+    print("\n| Scene | Method |", " | ".join(_GAS_BANDS), "| Time |\n|" + "---|" * 6)
     scenes = {"Measured air, peak 0.3": InMeasuredAir(**_SCENE, noise=1e-5, gas=0.3)}
     scenes |= {f"Saturating lines, peak {gas}": Mosaic(**_SCENE, noise=1e-5, gas=gas) for gas in (0.1, 0.5)}
     for scene, mosaic in scenes.items():
@@ -126,9 +130,59 @@ def noise(folder: Path) -> None:
             print(f"| {scene} | {name} | {fall:.3g} | {kept} | {seconds} |", flush=True)
 
 
+def by_band(folder: Path) -> None:
+    """Thicker tissue is simulated in the light: the same noise, on a sample that lets less through."""
+    bands = (1080, 1240, 1455, 1545, 1655, 1740, 2000, 2922, 3290)
+    truth = spectra(Mosaic(**_SCENE, noise=0), folder)
+    light = 10 ** -spectra(Mosaic(**_SCENE, noise=3e-4), folder).absorbance - 10**-truth.absorbance
+    print("\n| Amide I up to | Components |", " | ".join(map(str, bands)), "| All |\n|" + "---|" * (len(bands) + 3))
+    for thickness in (1, 1.5, 2):
+        clean = thickness * truth.absorbance
+        noisy = -np.log10((10**-clean + light).clip(1e-8))
+        quiet = hyperftir.denoise(noisy)
+        spans = [{"wavenumber": slice(band - 5, band + 5)} for band in bands] + [{}]
+        falls = " | ".join(f"{rms((noisy - clean).sel(at)) / rms((quiet - clean).sel(at)):.1f}" for at in spans)
+        print(f"| {float(clean.max()):.1f} | {quiet.denoise_components} | {falls} |", flush=True)
+
+
+def collagen() -> None:
+    """Orange's 731 spectra of tissue stand for the truth. The figures are means over 40 draws of noise."""
+    data = Orange.data.Table(str(_ORANGE / "collagen.csv"))
+    nu = [float(column.name) for column in data.domain.attributes]
+    clean = xr.DataArray(data.X.T.reshape(-1, 17, 43), {"wavenumber": nu}, ("wavenumber", "y", "x"))
+
+    def measured(size: float, seed: int) -> list[float]:
+        noisy = clean + np.random.default_rng(seed).normal(0, size, clean.shape)
+        quiet = hyperftir.denoise(noisy)
+        spans = {}, {"wavenumber": slice(1660, 1650)}
+        falls = [rms((noisy - clean).sel(at)) / rms((quiet - clean).sel(at)) for at in spans]
+        areas = (hyperftir.band_map(cube, "1505:1525").values.ravel() for cube in (clean, quiet))
+        return [quiet.denoise_components, *falls, np.polyfit(*areas, 1)[0]]
+
+    print("\n| Noise added | Components | RMS error falls by | At 1655 | Slope of the area 1505:1525 |\n|" + "---|" * 5)
+    for size in (0.003, 0.01, 0.03):
+        means = np.mean([measured(size, seed) for seed in range(40)], axis=0)
+        print(f"| {size} |", " | ".join(f"{mean:.2g}" for mean in means), "|", flush=True)
+
+
+def peach_juice() -> None:
+    """A sample and its background from a Bruker spectrometer. With no truth at hand, roughness shows the gas."""
+    file = read_opus(_ORANGE / "peach_juice.0")
+    sample, beam = (xr.DataArray(each.y, {"wavenumber": each.x}).sortby("wavenumber") for each in (file.sm, file.rf))
+    before = -np.log10(sample / beam.interp_like(sample)).sel(wavenumber=slice(900, 3900))
+    after = hyperftir.remove_gases(before.rename("absorbance"), beam.rename("single_beam"))
+    print("\n| Stretch | Second differences fall by |\n|---|---|")
+    for low, high in ((1400, 1800), (1800, 1900), (2300, 2380)):
+        rough = [rms(each.sel(wavenumber=slice(low, high)).diff("wavenumber", 2)) for each in (before, after)]
+        print(f"| {low} to {high} | {rough[0] / rough[1]:.1f} |")
+
+
 if __name__ == "__main__":
     logging.getLogger("hyperftir").setLevel(logging.ERROR)
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        collagen()
+        peach_juice()
         gases(Path(name))
         noise(Path(name))
+        by_band(Path(name))

@@ -91,6 +91,18 @@ def against_the_vendor() -> None:
         print(f"{preset}: {max(float(gap.max()) for gap in gaps):.1e} from the vendor")
 
 
+def between_the_presets() -> None:
+    real = Path(str(files("agilent_format") / "datasets"))
+    for name in ("5_mosaic_agg1024.dmt", "4_noimage_agg256.bsp"):
+        raw = hyperftir.open_interferograms(real / name)
+        agilent, precise = (
+            hyperftir.to_spectra(raw, preset=preset, wavenumber_range=(900, 3900)) for preset in ("agilent", "precise")
+        )
+        gap = abs(agilent.absorbance - precise.absorbance).compute()
+        where = float(gap.max(["y", "x"]).idxmax())
+        print(f"{name}: presets differ by {float(gap.max()):.1e} at {where:.0f} cm-1, median {float(gap.median()):.1e}")
+
+
 def smallest_faults() -> None:
     """The mildest fault of each kind that is found in nine tenths of the pixels of the real tile."""
     real = hyperftir.open_interferograms(files("agilent_format") / "datasets" / "4_noimage_agg256.seq").compute()
@@ -160,4 +172,5 @@ if __name__ == "__main__":
     tutorial()
     report()
     against_the_vendor()
+    between_the_presets()
     smallest_faults()

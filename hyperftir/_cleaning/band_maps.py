@@ -9,15 +9,19 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from hyperftir._arrays import Array
-from hyperftir._cleaning.pixels import beside, check_quantity
+from hyperftir._arrays import Array, moved, spans
+from hyperftir._cleaning.pixels import beside
+from hyperftir._cleaning.quantities import check_quantity
 from hyperftir._cube.arranging import ascending, lazy_unless_in_memory, restored
 from hyperftir._cube.axes import DIMS, Axis, plain_name
 from hyperftir._cube.lazy import lazy_variable
 from hyperftir._cube.reader import Cube, CubeLike
-from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._errors import HyperftirError, UsageError, listing
+from hyperftir._recipe.bands import check_no_repeats, stretches
 
 Band = str | float | tuple[float, float]
+# Values that are read at once
+_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -60,18 +64,30 @@ class BandMap:
         return [_weights(term, wavenumbers, name) for term in self.terms]
 
 
+def _holds(nu: Array, term: tuple[float, ...]) -> bool:
+    """Whether bands cover a term. A bound may be rounded, or lie less than a band beyond them, as after --range."""
+    below, above = np.diff(nu)[[0, -1]] if nu[-1] > nu[0] else (0.5, 0.5)
+    return bool(nu[0] - max(below, 1e-3) < term[0] and term[-1] < nu[-1] + max(above, 1e-3))
+
+
+def _interpolating(at: float, nu: Array) -> Array:
+    """The weights that give the value between the two nearest bands."""
+    return np.maximum(1 - abs(np.interp(at, nu, np.arange(len(nu))) - np.arange(len(nu))), 0)
+
+
 def _weights(term: tuple[float, ...], wavenumbers: Array, name: str) -> tuple[slice, Array]:
-    # A bound may be rounded, or lie less than a band beyond the cube, as after --range with the same numbers.
-    below, above = np.diff(wavenumbers)[[0, -1]] if len(wavenumbers) > 1 else (0.5, 0.5)
-    if term[0] <= wavenumbers[0] - below or term[-1] >= wavenumbers[-1] + above:
+    runs = [wavenumbers[stretch] for stretch in stretches(wavenumbers)]
+    within = next((run for run in runs if _holds(run, term)), None)
+    if within is None:
         raise HyperftirError(
-            f"{name}: runs from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1, so it does not hold "
-            f"{':'.join(f'{bound:g}' for bound in term)}. Choose a band within that."
+            f"{name}: runs {listing([f'from {run[0]:.1f} to {run[-1]:.1f}' for run in runs])} cm-1, so it does not "
+            f"hold {':'.join(f'{bound:g}' for bound in term)}. Choose a band within that."
         )
-    low, high = np.clip([term[0], term[-1]], wavenumbers[0], wavenumbers[-1])
+    low, high = np.clip([term[0], term[-1]], within[0], within[-1])
+    check_no_repeats(name, wavenumbers[(wavenumbers >= low) & (wavenumbers <= high)])
     span = slice(int(np.searchsorted(wavenumbers, low, "right")) - 1, int(np.searchsorted(wavenumbers, high)) + 1)
     nu = wavenumbers[span]
-    first, last = (np.array([np.interp(at, nu, row) for row in np.eye(len(nu))]) for at in (low, high))
+    first, last = _interpolating(low, nu), _interpolating(high, nu)
     if len(term) == 1:
         return span, first
     if len(nu) < 3:
@@ -116,7 +132,7 @@ def band_map(cube: CubeLike, band: Band) -> xr.DataArray:
     """
     wanted = BandMap.parse(band)
     found = lazy_unless_in_memory(cube)
-    check_quantity(found.name, "", found.labels.dtype, "a band map")
+    check_quantity(found.name, found.labels, "a band map", refused=())
     array, terms = found.dataset[found.key], []
     for span, weights in wanted.weights(found.wavenumbers, found.name):
         values = ascending(found.part((span, slice(None), slice(None))), array.variable)
@@ -147,7 +163,17 @@ def band_channels(cube: Cube, bands: Sequence[Band]) -> Cube:
 
 
 def _read(cube: Cube, weights: list[list[tuple[slice, Array]]], maps: slice, rows: slice, columns: slice) -> Array:
-    planes = (
-        term_or_ratio(*(weighted(cube[span, rows, columns], each) for span, each in terms)) for terms in weights[maps]
+    """Some of the maps. They are worked out a few bands of one tile at a time, however large the block."""
+    part = cube.part((slice(None), rows, columns))
+    out = np.full((len(weights[maps]), *part.shape[1:]), np.nan, np.float32)
+    for ys, xs in part.chunks_with_data():
+        for plane, terms in zip(out, weights[maps], strict=True):
+            plane[ys, xs] = term_or_ratio(*(_weighted_in_runs(part, span, each, ys, xs) for span, each in terms))
+    return out
+
+
+def _weighted_in_runs(cube: Cube, bands: slice, weights: Array, rows: slice, columns: slice) -> Array:
+    runs = spans(
+        bands.start, bands.stop, max(1, _VALUES // ((rows.stop - rows.start) * (columns.stop - columns.start)))
     )
-    return np.array(list(planes), np.float32)
+    return np.asarray(sum(weighted(cube[run, rows, columns], weights[moved(run, bands.start)]) for run in runs))

@@ -1,23 +1,32 @@
-"""Means of n x n pixels, leaving out NaN. The last bins of an image hold what is left."""
+"""Means of n x n pixels, leaving out what is no data. The last bins of an image hold what is left."""
 
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hyperftir._arrays import Array, spans
+from hyperftir._cleaning.pixels import without_light
 from hyperftir._model.flags import BACKGROUND_SHIFT, Flag
 from hyperftir._model.source import PixelMap
+from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 
 # A pixel with one of these is NaN, and so has no part in its bin.
 _WITHOUT_DATA = int(Flag.NO_SIGNAL | Flag.ZEROS) * (1 + (1 << BACKGROUND_SHIFT))
 _VALUES = 2**19
+_MAP_PIECE = (2048, 2048)
 
 
 def combined(values: Array, n: int, how: np.ufunc) -> Array:
     """Each n x n values of the last two axes, combined into one by `how`."""
     for is_down in (True, False):
-        parts = (values[..., at::n, :] if is_down else values[..., at::n] for at in range(n))
+        parts = (
+            values[..., at::n, :] if is_down else values[..., at::n]
+            for at in range(min(n, values.shape[-2 if is_down else -1]))
+        )
         total = next(parts).copy()
         for part in parts:
             same = total[..., : part.shape[-2], : part.shape[-1]]
@@ -26,31 +35,95 @@ def combined(values: Array, n: int, how: np.ufunc) -> Array:
     return values
 
 
+class BinSums:
+    """The sums of an image's bins, gathered from pieces that each hold whole bins or lie within one.
+
+    Absorbance stands for no light from `dark_from` up. A bin leaves such values out, unless most of its own are.
+    """
+
+    def __init__(self, shape: tuple[int, int], n: int, dark_from: float | None = None) -> None:
+        self._shape = shape
+        self._n = n
+        self._dark_from = dark_from
+        self._totals: dict[str, Array] = {}
+
+    def _merge(self, name: str, planes: int, index: tuple[slice, ...], part: Array, how: np.ufunc = np.add) -> None:
+        if name not in self._totals:
+            self._totals[name] = np.zeros_like(part, order="C", shape=(planes, *self._shape))
+        so_far = self._totals[name][index]
+        how(so_far, part, out=so_far)
+
+    def add(self, bins: tuple[slice, slice], values: Array) -> None:
+        """Add a piece of (planes, rows, columns) to these rows and columns of the bins."""
+        dtype = np.result_type(values.dtype, np.float32)
+        self._merge("pixels", 1, (slice(None), *bins), combined(np.ones_like(values[:1], dtype), self._n, np.add))
+        dark = without_light(values, self._dark_from) if self._dark_from else None
+        with np.errstate(all="ignore"):
+            for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
+                merge = partial(self._merge, planes=len(values), index=(planes, *bins))
+                part = values[planes].astype(dtype, copy=False)
+                if dark is not None and dark[planes].any():
+                    merge("dark", part=combined(dark[planes].astype(dtype), self._n, np.add))
+                    part = np.where(dark[planes], np.nan, part)
+                sums = combined(part, self._n, np.add)
+                if not np.isfinite(sums).all():
+                    known = np.isfinite(part)
+                    sums = combined(np.where(known, part, 0), self._n, np.add)
+                    merge("left out", part=combined((~known).astype(dtype), self._n, np.add))
+                merge("sums", part=sums)
+
+    def means(self) -> Array:
+        counts = self._totals["pixels"] - self._totals.get("left out", 0)
+        with np.errstate(all="ignore"):
+            means: Array = self._totals["sums"] / counts
+        if "dark" in self._totals:
+            means = np.where(self._totals["dark"] > counts, means.dtype.type(OPAQUE_ABSORBANCE), means)
+        return means
+
+    def add_flags(self, bins: tuple[slice, slice], image: Array) -> None:
+        flags = np.nan_to_num(image).astype(np.uint16)[None]
+        counts = (flags & _WITHOUT_DATA) == 0
+        for name, part in (("any counts", counts), ("flags that count", flags * counts), ("all flags", flags)):
+            self._merge(name, 1, (slice(None), *bins), combined(part, self._n, np.bitwise_or), np.bitwise_or)
+
+    def flags(self) -> Array:
+        """A bin has the flags of the pixels that have a part in it, or of all its pixels if none has."""
+        return np.where(self._totals["any counts"], self._totals["flags that count"], self._totals["all flags"])
+
+
+class MapBins:
+    """The same for one map: its means, or for `pixel_flags` the flags together."""
+
+    def __init__(self, name: str, shape: tuple[int, int], n: int) -> None:
+        self._is_flags = name == "pixel_flags"
+        self._sums = BinSums(shape, n)
+
+    def add(self, bins: tuple[slice, slice], image: Array) -> None:
+        if self._is_flags:
+            self._sums.add_flags(bins, image)
+        else:
+            self._sums.add(bins, image[None])
+
+    def result(self) -> Array:
+        image: Array = (self._sums.flags() if self._is_flags else self._sums.means())[0]
+        return image
+
+
+def _shape_of_bins(image: tuple[int, ...], n: int) -> tuple[int, int]:
+    return -(-image[-2] // n), -(-image[-1] // n)
+
+
 def binned(values: Array, n: int) -> Array:
     """The means of n x n pixels of (planes, rows, columns)."""
-    dtype = np.result_type(values.dtype, np.float32)
-    out = np.empty_like(values, dtype, "C", shape=(len(values), *(-(-size // n) for size in values.shape[1:])))
-    full = combined(np.ones_like(values[:1], dtype), n, np.add)
-    with np.errstate(all="ignore"):
-        for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
-            part = values[planes].astype(dtype, copy=False)
-            sums = combined(part, n, np.add)
-            counts = full
-            if not np.isfinite(sums).all():
-                known = np.isfinite(part)
-                sums, counts = (combined(v, n, np.add) for v in (np.where(known, part, 0), known.astype(dtype)))
-            out[planes] = sums / counts
-    return out
+    sums = BinSums(_shape_of_bins(values.shape, n), n)
+    sums.add((slice(None), slice(None)), values)
+    return sums.means()
 
 
 def binned_map(name: str, image: Array, n: int) -> Array:
-    """A map, binned. A bin has the flags of the pixels that have a part in it, or of all if none has."""
-    if name != "pixel_flags":
-        return binned(image[None], n)[0]  # type: ignore[no-any-return]
-    flags = np.nan_to_num(image).astype(np.uint16)
-    has_data = (flags & _WITHOUT_DATA) == 0
-    some, every = (combined(part, n, np.bitwise_or) for part in (flags * has_data, flags))
-    return np.where(combined(has_data, n, np.logical_or), some, every).astype(image.dtype)
+    bins = MapBins(name, _shape_of_bins(image.shape, n), n)
+    bins.add((slice(None), slice(None)), image)
+    return bins.result().astype(binned_type(name, image.dtype), copy=False)
 
 
 def binned_centres(centres: Array, n: int) -> Array:
@@ -60,10 +133,20 @@ def binned_centres(centres: Array, n: int) -> Array:
     return np.asarray(centres.reshape(-1, min(n, len(centres))).mean(axis=1))
 
 
-def before_binning(rows: slice, columns: slice, n: int, image_shape: tuple[int, int]) -> tuple[slice, slice]:
-    """The pixels of an image that make up these rows and columns of its bins."""
-    height, width = image_shape
-    return slice(rows.start * n, min(rows.stop * n, height)), slice(columns.start * n, min(columns.stop * n, width))
+def pieces_of_bins(
+    rows: slice, columns: slice, n: int, image_shape: tuple[int, int], piece: tuple[int, int]
+) -> Iterator[tuple[tuple[slice, slice], tuple[slice, slice]]]:
+    """The pixels that make up some bins, in pieces no larger than `piece`, and the place of each in those bins."""
+
+    def along(bins: slice, size: int, side: int) -> Iterator[tuple[slice, slice]]:
+        origin = bins.start * n
+        for whole in spans(0, min(bins.stop * n, size) - origin, max(1, side // n) * n):
+            for start in range(whole.start, whole.stop, side):
+                stop = min(start + side, whole.stop)
+                yield slice(origin + start, origin + stop), slice(start // n, -(-stop // n))
+
+    for (ys, down), (xs, across) in product(*map(along, (rows, columns), image_shape, piece)):
+        yield (ys, xs), (down, across)
 
 
 def binned_type(name: str, dtype: DTypeLike) -> np.dtype[Any]:
@@ -75,6 +158,9 @@ def binned_pixel_map(name: str, image: PixelMap, n: int, image_shape: tuple[int,
     """A map that is binned as it is read."""
 
     def read(rows: slice, columns: slice) -> Array:
-        return binned_map(name, image.read(*before_binning(rows, columns, n, image_shape)), n)
+        bins = MapBins(name, (rows.stop - rows.start, columns.stop - columns.start), n)
+        for pixels, place in pieces_of_bins(rows, columns, n, image_shape, _MAP_PIECE):
+            bins.add(place, image.read(*pixels))
+        return bins.result().astype(binned_type(name, image.dtype))
 
     return PixelMap(binned_type(name, image.dtype).name, read)

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hyperftir._arrays import Array, on_host, spans
+from hyperftir._cleaning.noise_growth import NoiseGrowth, fit_growth, running_median
 from hyperftir._cleaning.pixels import MOST_MISSING, beside, usable, with_gaps_filled
 from hyperftir._errors import HyperftirError
 
@@ -27,12 +27,24 @@ _NOISY, _WILD = 2.0, 10.0
 _FEW_GAPS = 0.02
 # A pixel that is this share of a component is left to the search for rare ones, whose components cost the rest nothing.
 _RARE_LEVERAGE = 0.02
+_GROWTH_PIXELS = 1024
+# Each value is weighed by its own noise in the bands where the logarithm of its variance spreads by so much. The
+# counts of bands and of leading components bound the cost.
+_WORTH_WEIGHING, _WEIGHED_BANDS, _WEIGHED_COMPONENTS = 0.1, 384, 12
 # Values at a time. On a CPU they stay in its cache from one step to the next.
 _VALUES = 2**20
 # A pixel takes the rare components if one of its scores on them is so many times an ordinary pixel's.
 _RARE_SCORE = 5.0
 # An opaque pixel has so many times the usual noise in most bands, and that is over this share of the cube's values.
 _OPAQUE_NOISE, _OPAQUE_SHARE = 8.0, 0.01
+
+
+class Weighing(NamedTuple):
+    """The `bands` whose noise differs most from pixel to pixel, and the `usual` variance in each by the `growth`."""
+
+    growth: NoiseGrowth
+    bands: Array
+    usual: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,7 @@ class Components:
     spreads: Array
     size: float
     ceiling: float
+    weighing: Weighing
 
     @cached_property
     def loadings(self) -> Array:
@@ -116,6 +129,10 @@ def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tupl
         scaled -= common.T @ (common @ scaled)
         sample[gaps] -= scaled[gaps] * scale[gaps[0]]
         scaled[gaps] = 0
+        some = np.flatnonzero(weights)[:: -(-len(weights) // _GROWTH_PIXELS)]
+        residual = scaled[:, some] * scale[:, None]
+        fitted = sample[:, some] - residual
+        growth = fit_growth(fitted, residual) if ceiling < np.inf else NoiseGrowth()
         rough = None if counts else _rough_noise(scaled[:, :: -(-sample.shape[1] // 512)])
         np.square(scaled, out=scaled)
         # Each as if the fit had been made without it
@@ -132,11 +149,26 @@ def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tupl
             scale * (np.sqrt(variances) if rough is None else rough * np.median(np.sqrt(variances) / rough)), floor
         )
         # What varies in one or two bands alone is not taken for noise.
-        noise = np.minimum(noise, 2 * np.median(sliding_window_view(np.pad(noise, 4, "reflect"), 9), axis=1))
+        noise = np.minimum(noise, 2 * running_median(noise, 9))
+        if growth.rate:
+            # At a band's top the noise may pass for a component, and then leaves no residual to measure it by.
+            # But what it would be without absorbance is smooth, and the bands around show that.
+            gains = growth.variance(fitted)
+            unabsorbed = np.sqrt((residual**2 / gains).mean(axis=1))
+            usual_gain = gains @ weights[some] ** 2 / max(weights[some] @ weights[some], 1e-9)
+            noise = np.maximum(noise, running_median(unabsorbed, max(31, len(noise) // 16)) * np.sqrt(usual_gain))
         counts.append(count)
     directions = orthonormal(directions * scale / noise)
-    found = Components(bands, mean, noise, directions[:count], np.empty(0), size, ceiling)
+    weighing = _weighing(growth, fitted, weights[some])
+    found = Components(bands, mean, noise, directions[:count], np.empty(0), size, ceiling, weighing)
     return found, sample[:, weights > 0], directions[count:]
+
+
+def _weighing(growth: NoiseGrowth, fitted: Array, weights: Array) -> Weighing:
+    gains = growth.variance(fitted)
+    spread = np.log(gains).std(axis=1)
+    bands = np.sort(np.argsort(-spread)[: min(_WEIGHED_BANDS, np.count_nonzero(spread > _WORTH_WEIGHING))])
+    return Weighing(growth, bands, gains[bands] @ weights**2 / max(weights @ weights, 1e-9))
 
 
 def _filled(sample: Array) -> tuple[tuple[Array, ...], Array]:
@@ -244,6 +276,24 @@ class Projector:
             scores[:, some] = np.linalg.solve(whole - lost, scores[:, some].T[:, :, None])[:, :, 0].T
         return scores
 
+    def _reweigh(self, scores: Array, part: Array) -> None:
+        """Correct the leading scores, so that each value counts by the noise that it has in its own pixel."""
+        growth, bands, usual = self.components.weighing
+        count = min(_WEIGHED_COMPONENTS, len(scores) - 1 - len(self.components.spreads))
+        if not (count and len(bands)):
+            return
+        at = beside(part, bands, np.intp)
+        directions = self.components.directions[:count, bands]
+        fitted = self.loadings[:, at].T @ scores
+        # Plain scores give every value a weight of 1, so only what it has beyond that moves them.
+        excess = beside(part, usual[:, None]) / growth.variance(fitted) - 1
+        pull = self._analysis[:count, at] @ (excess * (part[at] - fitted))
+        products = beside(part, (directions[:, None] * directions).reshape(count**2, -1))
+        normal = (products @ excess).T.reshape(-1, count, count) + beside(part, (1 + 1e-4) * np.eye(count))
+        known = np.isfinite(scores[1])[:, None, None]
+        steps = np.linalg.solve(np.where(known, normal, beside(part, np.eye(count))), pull.T[:, :, None])
+        scores[1 : 1 + count] += steps[:, :, 0].T
+
     def is_opaque(self, residuals: Array) -> Array:
         """Which pixels, by their residuals on the host, hold only noise. That is rough, and another material is not."""
         roughness = abs(np.diff(residuals, 2, axis=0))
@@ -259,6 +309,7 @@ class Projector:
             scores, given, bands, missing = self.project(part)
             if rare:
                 scores[-rare:] *= (np.abs(scores[-rare:]) > limits).any(axis=0)
+            self._reweigh(scores, given)
             rebuilt = self.loadings.T @ scores
             left = given - rebuilt
             left *= left

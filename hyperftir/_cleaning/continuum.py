@@ -16,12 +16,19 @@ _FLOOR, _FLOOR_DOUBT, _SCATTER = 0.25, 0.15, 0.7
 _SLACK = 2e-5
 # Absorbance per cm-1. A beam that falls faster is near a cut-off, and may bend faster too.
 _STEEP = 1e-3
+# cm-1 over which the curve grows supple, where a crystal is known to absorb
+_SOFTENING = 70.0
 # hc/kT of a globar at 1200 K, in cm
 _GLOBAR = 1.2e-3
 
 
-def continuum(wavenumbers: Array, absorbance: Array, unresolved: tuple[float, float] | None = None) -> Array:
-    """The curve under the lines of `absorbance`, which is -log10 of a beam. An `unresolved` band has no gaps."""
+def continuum(
+    wavenumbers: Array, absorbance: Array, unresolved: tuple[float, float] | None = None, supple_from: float = np.inf
+) -> Array:
+    """The curve under the lines of `absorbance`, which is -log10 of a beam.
+
+    In an `unresolved` band the gas leaves no gaps. Above `supple_from` the curve may bend more and more.
+    """
     source = -np.log10(wavenumbers**3 / np.expm1(_GLOBAR * wavenumbers))
     rest = absorbance - source
     splines = _cubic_splines(wavenumbers)
@@ -32,6 +39,8 @@ def continuum(wavenumbers: Array, absorbance: Array, unresolved: tuple[float, fl
     slopes = np.convolve(abs(np.diff(supple)) / _WINDOW, np.ones(3) / 3, "valid")
     bends /= 1 + (slopes[:, None] / _STEEP) ** 2
 
+    knots = np.linspace(wavenumbers[0], wavenumbers[-1], len(bends))
+    bends /= 1 + (np.maximum(knots - supple_from, 0)[:, None] / _SOFTENING) ** 3
     curve = splines @ supple
     heights = np.array([np.ptp((rest - curve)[window]) for window in windows])
     doubts = _SCATTER * heights + _SLACK

@@ -1,12 +1,18 @@
-"""Which pixels and bands a fit may use. A block is (bands, pixels)."""
+"""What in a cube is data, settled here for every step and for the report. A block is (bands, pixels).
+
+NaN is no data, and so is a pixel that is zero in every band, which is how many programs mask. Absorbance is 8 where
+noise left no light, and that is a gap in the spectrum. A cube that goes beyond 8 is on another scale, and has no gaps.
+"""
 
 import numpy as np
 
 from hyperftir._arrays import Array, on_host
-from hyperftir._errors import HyperftirError
+from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 
-# Absorbance is 8 where the noise made the light negative. From here up it is a gap in the spectrum, and no value.
-NO_LIGHT = 7.0
+# The values that stand for no light. They reach to both sides of 8, as earlier releases subtracted gases from it.
+NO_LIGHT, _BEYOND_ABSORBANCE = 7.0, 8.5
+# With fewer bands, a pixel may be zero by chance.
+_LEAST_MASKED_BANDS = 3
 # A pixel with gaps in more of its bands is taken for opaque: noise about zero light is negative half the time.
 MOST_MISSING = 0.25
 
@@ -14,6 +20,36 @@ MOST_MISSING = 0.25
 def beside(values: Array, host: Array, dtype: object = None) -> Array:
     """A host array where `values` live, which may be a GPU. Always in C order, since BLAS rounds by the order."""
     return np.asarray(np.ascontiguousarray(host, dtype or values.dtype), like=values)  # type: ignore[call-overload]
+
+
+def masked_pixels(values: Array) -> Array:
+    """On the host: the pixels of (bands, ...) that hold zeros and no other number."""
+
+    def only_zeros(part: Array) -> Array:
+        return on_host((part == 0).any(axis=0) & ~(np.abs(part) > 0).any(axis=0))
+
+    # A few bands settle it for nearly every tile.
+    masked = only_zeros(values[:: max(1, len(values) // 16)]) & (len(values) >= _LEAST_MASKED_BANDS)
+    return only_zeros(values) if masked.any() else masked
+
+
+def without_masked(values: Array) -> Array:
+    """The values with NaN in the pixels that were masked with zeros."""
+    masked = masked_pixels(values)
+    return np.where(beside(values, masked, bool), np.nan, values) if masked.any() else values
+
+
+def without_light(values: Array, least: float = NO_LIGHT) -> Array | None:
+    """Which values of absorbance, on (bands, ...), stand for no light. None if none reaches the `least`."""
+    high = values >= least
+    if not high.any():
+        return None
+    return high & ~(values > OPAQUE_ABSORBANCE + (OPAQUE_ABSORBANCE - least) / 2).any(axis=0)
+
+
+def is_scaled(sample: Array) -> bool:
+    """Whether a sample of spectra holds values that no absorbance has, as when it was multiplied by 1,000."""
+    return bool(sample.size and (sample > _BEYOND_ABSORBANCE).any(axis=0).mean() > 0.01)
 
 
 def usable(block: Array, wanted: Array, tolerated: float = 0.0) -> tuple[Array, Array]:
@@ -57,10 +93,3 @@ def mean_spectrum(block: Array, wanted: Array) -> Array:
     weights = 1 / np.maximum(roughness / usual, 1) ** 2
     mean[bands] = on_host(block @ beside(block, weights / weights.sum()))
     return mean
-
-
-def check_quantity(name: str, variable: str, dtype: str, step: str) -> None:
-    """A cube under a name of the user's own is taken for absorbance."""
-    if variable == "phase" or dtype.startswith("complex") or (variable, step) == ("single_beam", "gas removal"):
-        what = "complex spectra" if dtype.startswith("complex") else f"a {variable.replace('_', ' ')}"
-        raise HyperftirError(f"{name}: {step} does not work on {what}. Use it on absorbance or transmittance.")

@@ -1,7 +1,11 @@
 """What a user's dataset holds: which variable is the cube, and what its coordinates mean."""
 
+import itertools
 import re
-from collections.abc import Hashable
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +13,8 @@ import xarray as xr
 
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
-from hyperftir._model.labels import CUBES, CURVES
+from hyperftir._model.labels import CUBES, CURVES, VISIBLE_IMAGES
+from hyperftir._system.folders import fold
 
 DIMS = ("wavenumber", "y", "x")
 _PER_CENTIMETRE = ("cm-1", "cm^-1", "cm**-1", "cm⁻¹", "1/cm", "cm^{-1}", "")
@@ -18,6 +23,21 @@ _MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "microme
 # Names that our formats use for something else
 _TAKEN = (*DIMS, "map_x", "map_y", "interferogram", "tile_status")
 _BESIDE_A_CUBE = (*CURVES, "loadings")
+# What no map may be named, in any letter case: our own arrays, and Windows's devices
+_RESERVED = {
+    *_TAKEN,
+    *_BESIDE_A_CUBE,
+    "scores",
+    "component",
+    "manifest",
+    "band",
+    "image_frame",
+    "rgb",
+    "tile_y",
+    "tile_x",
+}
+_RESERVED |= {name + end for name in VISIBLE_IMAGES for end in ("", "_y", "_x")}
+_RESERVED |= {"con", "prn", "aux", "nul", *(f"{port}{number}" for port in ("com", "lpt") for number in range(10))}
 
 
 class Axis(NamedTuple):
@@ -36,7 +56,7 @@ def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
     ranks = {
         key: sum(dim in array.dims for dim in DIMS)
         for key, array in dataset.data_vars.items()
-        if key not in _BESIDE_A_CUBE
+        if key not in _BESIDE_A_CUBE or array.ndim > 2
     }
     along = [key for key in ranks if "wavenumber" in dataset.variables[key].dims] or list(ranks)
     candidates = [key for key in along if ranks[key] == max(ranks[key] for key in along)]
@@ -62,9 +82,29 @@ def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
 def plain_name(variable: Hashable) -> str:
     """A name that MATLAB, netCDF, ENVI and a spreadsheet all take as nothing but a name."""
     text = re.sub(r"[^A-Za-z0-9]+", "_", str(variable)).strip("_")[:48]
-    if not text or text == "xarray_dataarray_variable":
+    if text in ("", "xarray_dataarray_variable", "loadings", "scores"):  # the last two name their product too
         return "spectrum"
     return text if text[0].isalpha() and text not in _TAKEN else f"cube_{text}"
+
+
+def map_names(keys: Sequence[Hashable], variable: str) -> dict[Hashable, str]:
+    """A name of its own for each map beside the cube `variable`, that any file system and netCDF can hold.
+
+    That is the plain name, unless it says too little: `CD8+` beside `CD8-`, or a name in another script, stays.
+    """
+    plain = {key: plain_name(key) for key in keys}
+    uses = Counter(name.lower() for name in plain.values())
+    taken = {variable.lower(), *_RESERVED}
+    names = {}
+    # Those that need no change choose first.
+    for key in sorted(keys, key=lambda key: plain[key] != key):
+        own = unicodedata.normalize("NFC", str(key))
+        says_too_little = uses[plain[key].lower()] > 1 or not own.isascii() or plain[key] == "spectrum"
+        first = own if says_too_little and re.fullmatch(r"[^\W_][\w+\-() ]{0,47}(?<! )", own) else plain[key]
+        choices = chain([first], (f"{first}_{number}" for number in itertools.count(2)))
+        names[key] = next(name for name in choices if fold(name) not in taken)
+        taken.add(fold(names[key]))
+    return {key: names[key] for key in keys}
 
 
 def axis_of(array: xr.DataArray, dim: str, name: str) -> Axis:

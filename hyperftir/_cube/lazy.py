@@ -58,7 +58,7 @@ def with_spectra(dataset: xr.Dataset) -> xr.Dataset:
     image = {dim: size for dim, size in scores.sizes.items() if dim != "component"}
     chunks = scores.encoding.get("preferred_chunks", {})
     encoding = {"preferred_chunks": {"wavenumber": _BANDS} | {dim: chunks[dim] for dim in image if dim in chunks}}
-    encoding |= {key: scores.encoding[key] for key in ["shards"] if key in scores.encoding}
+    encoding |= {key: scores.encoding[key] for key in ("shards", "stored_cube") if key in scores.encoding}
     read = partial(_rebuilt, scores, loadings.compute().transpose("wavenumber", "component").values)
     attrs = ATTRS.get(name, {}) | inherited_attrs(name, dataset.attrs)
     sizes = {"wavenumber": loadings.sizes["wavenumber"], **image}

@@ -1,20 +1,37 @@
 """`open_spectra`: any Zarr store of spectra as a lazy dataset whose slices Zarr can store again."""
 
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import xarray as xr
+from zarr.storage import LocalStore
 
 from hyperftir._cube.lazy import lazy_variable, with_spectra
 from hyperftir._errors import HyperftirError
 from hyperftir._model.grid import USUAL_TILE
 from hyperftir._model.labels import INTERFEROGRAMS, inherited_attrs
-from hyperftir._store.probe import StoreProbe
+from hyperftir._store.probe import StoreProbe, Witness
 from hyperftir._store.reading import StoreReader
 from hyperftir._system.paths import PathLike, absolute, stamp
 
 V = TypeVar("V", bound=xr.Variable)
+
+
+class _WatchedFiles(LocalStore):
+    """Zarr reads a file that has gone as NaN or zero, and one that was replaced as if nothing had happened."""
+
+    witness: Witness | None = None
+    # The chunks that are known to have been written
+    listed: frozenset[str] = frozenset()
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
+        with self.witness.reading() if self.witness else nullcontext():
+            found = await super().get(key, *arguments, **options)
+        if found is None and key in self.listed:
+            raise HyperftirError(f"{self.root / key}: has gone since the store was opened. Check the drive.")
+        return found
 
 
 def open_spectra(path: PathLike) -> xr.Dataset:
@@ -62,21 +79,27 @@ def open_unchunked(path: Path) -> xr.Dataset:
     store = StoreReader(probe) if probe.is_original else None
     if store:
         store.found.refuse_damage()
+    files = _WatchedFiles(path, read_only=True)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
-            dataset: xr.Dataset = xr.open_zarr(path, chunks=None)
+            dataset: xr.Dataset = xr.open_zarr(files, chunks=None)
     except Exception as error:  # Zarr and xarray raise many kinds
         raise HyperftirError(f"{path}: xarray cannot open it ({error}). Copy it again, or save it again.") from error
     if "wavenumber" not in dataset.coords:
         raise HyperftirError(f"{path}: has no wavenumber coordinate, so it holds no spectra. Check the path.")
+    largest = max(dataset.variables, key=lambda name: dataset.variables[name].size)
+    files.witness = store.witness if store else Witness.of(path, str(largest))
+    files.witness.check()
+    files.listed = frozenset(probe.manifest.files if probe.manifest else ())
+    dataset.encoding["witness"] = files.witness
     if store:
         dataset.attrs = dict(store.attrs)
     if store and store.is_image:
         cube, stored = store.cube, dataset[store.cube.variable].variable
         chunks = dict(zip(stored.dims, (cube.layout.planes, *cube.grid.tile_shape), strict=True))
         attrs = inherited_attrs(cube.variable, dataset.attrs) | stored.attrs
-        encoding = {"preferred_chunks": chunks, "shards": cube.layout.shard}
+        encoding = {"preferred_chunks": chunks, "shards": cube.layout.shard, "stored_cube": cube}
         # Our own reader is quicker than Zarr's, and names a damaged tile.
         dataset[cube.variable] = lazy_variable(stored.sizes, cube.layout.dtype, cube.read, attrs, encoding)
     return with_spectra(dataset)

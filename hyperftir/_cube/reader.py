@@ -1,9 +1,8 @@
 """Any labelled cube, read a block at a time. Exports, the report, `info` and the steps all read through this."""
 
-import json
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -15,11 +14,13 @@ import numpy as np
 import xarray as xr
 
 from hyperftir._arrays import Array, edges_of_runs, even_step, on_host
-from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, plain_name
+from hyperftir._cube.attributes import plain_attrs, without_unusable
+from hyperftir._cube.axes import DIMS, Axis, axis_of, cube_variable, map_names, plain_name
 from hyperftir._cube.lazy import with_spectra
 from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.grid import USUAL_TILE, Tiling
 from hyperftir._model.labels import ATTRS, CURVES, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
@@ -110,10 +111,15 @@ class Cube:
     @cached_property
     def labels(self) -> Labels:
         """All of the cube but its values. The attributes are plain numbers and text, and true of these bands."""
-        attrs = attrs_for_bands(_plain_attrs(self.dataset.attrs), self.wavenumbers)
-        names: dict[Hashable, str] = {self.key: self.variable, **{key: plain_name(key) for key in self._map_keys}}
-        own = {name: _plain_attrs(self.dataset.variables[key].attrs) for key, name in names.items()}
+        attrs = attrs_for_bands(self._attrs, self.wavenumbers)
+        names: dict[Hashable, str] = {self.key: self.variable, **self._map_names}
+        own = {name: plain_attrs(self.dataset.variables[key].attrs) for key, name in names.items()}
         own[self.variable] = {key: value for key, value in own[self.variable].items() if key not in self.dataset.attrs}
+        if own[self.variable].get("long_name") in (ATTRS["loadings"]["long_name"], ATTRS["scores"]["long_name"]):
+            del own[self.variable]["long_name"]  # their product has inherited it
+        own |= {
+            name: {"long_name": encodable(str(key))} | own[name] for key, name in self._map_names.items() if name != key
+        }
         own |= {dim: {"long_name": dim} for dim, axis in zip(DIMS, self.axes, strict=True) if not axis.physical}
         own = {name: found or ATTRS.get(name, {}) for name, found in own.items()}
         dtype = "complex64" if self.dtype.kind == "c" else "float32"
@@ -127,8 +133,12 @@ class Cube:
         )
 
     @cached_property
+    def _attrs(self) -> dict[str, Any]:
+        return without_unusable(self.name, plain_attrs(self.dataset.attrs))
+
+    @cached_property
     def acquisition(self) -> Acquisition | None:
-        return Acquisition.from_attrs(self.dataset.attrs)
+        return Acquisition.from_attrs(self._attrs)
 
     @cached_property
     def pitch(self) -> tuple[float, float] | None:
@@ -168,19 +178,23 @@ class Cube:
         return values.astype(np.uint8) if usable else None
 
     @cached_property
-    def _map_keys(self) -> list[Hashable]:
+    def _map_names(self) -> dict[Hashable, str]:
         image = {dim for dim in DIMS[1:] if dim in self.dataset.variables[self.key].dims}
-        return [
+        keys = [
             key
             for key, array in self.dataset.data_vars.items()
-            if plain_name(key) != self.variable and set(array.dims) == image and array.dtype.kind in "fiub"
+            if key != self.key and set(array.dims) == image and array.dtype.kind in "fiub"
         ]
+        return map_names(keys, self.variable)
 
     @cached_property
     def maps(self) -> dict[str, PixelMap]:
         """The dataset's other variables on (y, x), such as `zpd`."""
-        kinds = {key: self.dataset.variables[key].dtype.name.replace("bool", "uint8") for key in self._map_keys}
-        return {plain_name(key): PixelMap(kind, partial(self._read_map, key, kind)) for key, kind in kinds.items()}
+        kinds = {key: self.dataset.variables[key].dtype.name.replace("bool", "uint8") for key in self._map_names}
+        return {
+            name: PixelMap(kinds[key], partial(self._read_map, key, kinds[key]))
+            for key, name in self._map_names.items()
+        }
 
     def visible(self) -> list[VisibleImage]:
         images = []
@@ -251,9 +265,14 @@ class Cube:
         return self.map_blocks(lambda _, block: block, whole_spectra=whole_spectra, dtype=dtype)
 
     def map_blocks(
-        self, function: Callable[[Index, Array], T], *, whole_spectra: bool = False, dtype: str | None = None
+        self,
+        function: Callable[[Index, Array], T],
+        *,
+        whole_spectra: bool = False,
+        dtype: str | None = None,
+        skip_empty: bool = False,
     ) -> Iterator[tuple[Index, T]]:
-        """The same, with each block read and reduced on any core. The results come in order."""
+        """The same, with each block read and reduced on any core, in order. Blocks that are all NaN may be skipped."""
         edges = [self._chunk_edges(dim, axis) for dim, axis in zip(DIMS, self.axes, strict=True)]
         if whole_spectra:
             edges[0] = [0, self.shape[0]]
@@ -263,7 +282,8 @@ class Cube:
             if len(edges[number]) > 2:
                 break
         cuts = [[slice(*pair) for pair in pairwise(along)] for along in edges]
-        indexes = [(bands, rows, columns) for bands, rows, columns in product(*cuts)]
+        pixels = [at for at in product(*cuts[1:]) if not skip_empty or self.has_data(*at)]
+        indexes = [(bands, rows, columns) for bands in cuts[0] for rows, columns in pixels]
         kind = dtype or self.labels.dtype
 
         def work(index: Index) -> tuple[Index, T]:
@@ -279,6 +299,22 @@ class Cube:
     def in_order(self, work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         """Work that reads this cube, on all cores. A Dask array has threads of its own, and may have huge chunks."""
         return map(work, items) if self.dataset.variables[self.key].chunks else in_order(work, items)
+
+    def has_data(self, rows: slice, columns: slice) -> bool:
+        """False if these pixels are known to be NaN without reading them, as they lie in tiles that a store lacks."""
+        stored = self.dataset.variables[self.key].encoding.get("stored_cube") if self.path else None
+        if stored is None or not stored.empty:
+            return True
+        ys, xs = (axis.positions[span] for axis, span in zip(self.axes[1:], (rows, columns), strict=True))
+        places = stored.grid.places_within(slice(ys.min(), ys.max() + 1), slice(xs.min(), xs.max() + 1))
+        return not stored.empty.issuperset(places)
+
+    def chunks_with_data(self) -> list[tuple[slice, slice]]:
+        """The rows and columns of each chunk of the image, or of several small ones, that may hold data."""
+        edges = (
+            _merged(self._chunk_edges(dim, axis), USUAL_TILE) for dim, axis in zip(DIMS[1:], self.axes[1:], strict=True)
+        )
+        return [at for at in product(*Tiling(*map(tuple, edges)).spans) if self.has_data(*at)]
 
     def _chunk_edges(self, dim: str, axis: Axis) -> list[int]:
         variable = self.dataset.variables[self.key]
@@ -306,20 +342,3 @@ def indexer(positions: Array) -> slice | Array:
     if not np.array_equal(positions, np.arange(first, last + step, step)):
         return positions
     return slice(first, last + step if last + step >= 0 else None, step)
-
-
-def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as numbers, lists of numbers and text, which both netCDF and JSON hold."""
-
-    def plain(value: Any) -> Any:
-        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        numbers = value if isinstance(value, list | tuple) and value else [value]
-        if isinstance(value, str):
-            return encodable(value)
-        if all(type(item) in (int, float) and abs(item) < 2**63 for item in numbers):
-            return value
-        if isinstance(value, bool):
-            return int(value)
-        return json.dumps(value, default=str, skipkeys=True) if isinstance(value, dict | list | tuple) else str(value)
-
-    return {str(key): plain(value) for key, value in attrs.items() if not str(key).startswith("_")}

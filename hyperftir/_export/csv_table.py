@@ -13,7 +13,7 @@ from hyperftir._cube.statistics import BandStatistics, moments
 
 def write_mean(cube: Cube, path: Path) -> None:
     statistics = BandStatistics(cube.shape[0])
-    for (bands, _, _), found in cube.map_blocks(lambda _, block: moments(block)):
+    for (bands, _, _), found in cube.map_blocks(lambda _, block: moments(block), skip_empty=True):
         statistics.add(bands, found)
     columns = {f"mean_{cube.variable}": statistics.mean, "standard_deviation": statistics.deviation}
     write_columns(path, {"wavenumber": cube.wavenumbers, **columns})

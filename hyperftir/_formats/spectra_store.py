@@ -11,9 +11,8 @@ from hyperftir._cube.opening import tile_shape
 from hyperftir._cube.reader import Cube, open_cube
 from hyperftir._model.grid import Grid, Place
 from hyperftir._model.source import Source, Tile
-from hyperftir._store.probe import StoreProbe
+from hyperftir._store.probe import StoreProbe, Witness
 from hyperftir._store.reading import StoreReader
-from hyperftir._system.paths import stamp
 
 
 def spectra_source(path: Path, bin_side: int = 1) -> Source:
@@ -27,7 +26,7 @@ def spectra_source(path: Path, bin_side: int = 1) -> Source:
     probe = StoreProbe(path)
     store = StoreReader(probe) if probe.is_original else None
     stored = store.cube if store and store.is_image else None
-    reader = _CubeOnDisk(path / "zarr.json" if (path / "zarr.json").exists() else path / ".zgroup")
+    reader = _CubeOnDisk(cube.dataset.encoding["witness"])
     height, width = (-(-side // bin_side) * bin_side for side in tile_shape(cube.dataset))
     grid = Grid(labels.image_shape, (height, width))
     tiles: dict[Place, Tile] = {
@@ -48,25 +47,22 @@ def spectra_source(path: Path, bin_side: int = 1) -> Source:
 
 
 @lru_cache(maxsize=1)
-def _opened(store: Path, _: tuple[int, ...]) -> Cube:
-    return open_cube(store)
+def _opened(witness: Witness) -> Cube:
+    with witness.reading():
+        return open_cube(witness.store)
 
 
 @dataclass(frozen=True)
 class _CubeOnDisk:
-    """Opens a store once in each process. `metadata` is the file that changes whenever the store is saved again."""
+    """Opens a store once in each process, so long as it is the one that the `witness` saw."""
 
-    metadata: Path
-
-    @property
-    def _cube(self) -> Cube:
-        return _opened(self.metadata.parent, tuple(stamp(self.metadata)))
+    witness: Witness
 
     def values(self, bands: slice, rows: slice, columns: slice) -> Array:
-        return self._cube[bands, rows, columns]
+        return _opened(self.witness)[bands, rows, columns]
 
     def flags(self, rows: slice, columns: slice) -> Array | None:
-        return self._cube.flags(rows, columns)
+        return _opened(self.witness).flags(rows, columns)
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ class _CubeTile:
 
     @property
     def path(self) -> Path:
-        return self.cube.metadata
+        return self.cube.witness.file
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -16,6 +16,7 @@ from hyperftir._arrays import Array
 from hyperftir._checks.traces import looks_like_a_spectrum
 from hyperftir._errors import HyperftirError, UsageError, log
 from hyperftir._formats.format import Format, ReadOptions
+from hyperftir._formats.jcamp import is_jcamp, parse_jcamp
 from hyperftir._formats.text_lines import NUMBER, Line, Table, is_remark
 from hyperftir._model.acquisition import MAX_POINTS
 from hyperftir._model.grid import Grid
@@ -32,6 +33,7 @@ _FOREIGN = (
     (None, r"\.spc", "a Galactic SPC file", "the program that made it, as CSV"),
 )
 _MAX_BYTES = 128 * MAX_POINTS
+_TRIAL_BYTES = 2**17
 
 
 def decode(raw: bytes) -> str:
@@ -51,11 +53,11 @@ def _is_binary(text: str) -> bool:
     return len(re.findall(r"[\x00-\x08\x0e-\x1f]", text.rstrip("\0"))) > len(text) / 100
 
 
-def _head(path: Path) -> bytes:
+def _head(path: Path, size: int = _HEAD_BYTES) -> bytes:
     try:
         if path.is_file():
             with path.open("rb") as file:
-                return file.read(_HEAD_BYTES)
+                return file.read(size)
     except OSError:  # whoever opens it next says why
         pass
     return b""
@@ -66,6 +68,8 @@ def is_text(path: Path) -> bool:
     if path.suffix.lower() in TEXT_SUFFIXES:
         return not path.is_dir()
     text = decode(_head(path))
+    if is_jcamp(text):
+        return True
     # The vendor's ENVI header lists its wavenumbers, and belongs to a measurement.
     if _is_binary(text) or text.startswith("ENVI") or path.suffix.lower() == ".cfg":
         return False
@@ -95,8 +99,11 @@ def read_text(path: Path) -> Array:
     return table[:: 1 if table[-1, 0] > table[0, 0] else -1, 1]
 
 
-def read_spectrum(path: Path) -> tuple[Array, Array]:
-    """Ascending wavenumbers and their values."""
+def read_spectrum(path: Path) -> tuple[Array, Array, str]:
+    """A spectrum's positions in order, its values, and the positions' unit if the file names one."""
+    if is_jcamp(decode(_head(path))):
+        spectrum = parse_jcamp(path, decode(_read(path)))
+        return spectrum.x, spectrum.y, spectrum.x_units
     lines, table = _numbers(path)
     if table.shape[1] == 1:
         raise HyperftirError(f"{path}: has one column, and a spectrum needs two. Put its wavenumbers in the first.")
@@ -105,13 +112,20 @@ def read_spectrum(path: Path) -> tuple[Array, Array]:
         raise HyperftirError(
             f"{path}, line {lines[np.argmax(steps <= 0) + 1][0]}: the wavenumbers are out of order here. Sort the rows."
         )
-    wavenumbers, values = table[np.argsort(table[:, 0])].T
-    return wavenumbers, values
+    return table[:, 0], table[:, 1], ""
 
 
 def _numbers(path: Path) -> tuple[list[Line], Array]:
+    """A file's lines of data, and their numbers. A large file of anything else is refused by its first part."""
     refuse_foreign(path)
-    text = Table(path, decode(_read(path)))
+    if path.is_file() and path.stat().st_size > 2 * _TRIAL_BYTES:
+        head = decode(_head(path, _TRIAL_BYTES))
+        _parsed(path, head.rpartition("\n")[0] or head.rpartition("\r")[0] or head, is_whole=False)
+    return _parsed(path, decode(_read(path)), is_whole=True)
+
+
+def _parsed(path: Path, content: str, *, is_whole: bool) -> tuple[list[Line], Array]:
+    text = Table(path, content)
     lines = text.lines
     rows = _split(text.lines)
     columns = Counter(map(len, rows)).most_common(1)[0][0]
@@ -134,7 +148,7 @@ def _numbers(path: Path) -> tuple[list[Line], Array]:
     text.account_for_the_rest(has_positions=columns == 2)
     table = np.column_stack([_column(path, lines, [row[i] for row in rows]) for i in range(columns)])
     steps = np.diff(table[:, -1])
-    if (steps > 0).all() or (steps < 0).all():
+    if is_whole and ((steps > 0).all() or (steps < 0).all()):
         raise HyperftirError(
             f"{path}: its last column only {'rises' if steps[0] > 0 else 'falls'}, so it is a position and not a "
             "signal. Save the signal alone, or after the position."

@@ -45,7 +45,7 @@ class Table:
         for number, line in enumerate(self._all, 1):
             if len(line) > MAX_LINE and len(re.findall(r"[0-9][^0-9]*?[,;|\s]", line[:MAX_LINE])) > 16:
                 raise HyperftirError(
-                    f"{path}, line {number}: is a row of {len(line):,} characters, beyond the limit of {MAX_LINE}. "
+                    f"{path}, line {number}: is a row of over {MAX_LINE} characters, which is beyond the limit. "
                     "Save one interferogram to a file, with one point on each line."
                 )
         self._all = [line if len(line) <= MAX_LINE else line[:MAX_LINE] + "…" for line in self._all]

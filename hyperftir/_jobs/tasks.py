@@ -82,8 +82,7 @@ class Pipeline:
     def _read_cube(self, rows: slice, columns: slice) -> Patch:
         assert self.cube is not None
         values = np.require(self.cube.values(self.bands, rows, columns), requirements=["C", "W"])
-        patch = Patch.of(values, rows, columns, self.cube.flags(rows, columns))
-        return replace(patch, values=on_the_gpu(patch.values)) if self.on_gpu else patch
+        return self._where_steps_run(Patch.of(values, rows, columns, self.cube.flags(rows, columns)))
 
     def _whole(self, tile: Tile, state: TileState, buffers: Buffers) -> Patch:
         values = buffers("whole tile", (self.depth, *tile.shape[1:]), np.float32)
@@ -93,7 +92,10 @@ class Pipeline:
         rows, columns = (
             slice(at * side, (at + 1) * side) for at, side in zip(state.place, tile.shape[1:], strict=True)
         )
-        return Patch(on_the_gpu(values) if self.on_gpu else values, rows, columns, state.maps)
+        return self._where_steps_run(Patch(values, rows, columns, state.maps).unmasked())
+
+    def _where_steps_run(self, patch: Patch) -> Patch:
+        return replace(patch, values=on_the_gpu(patch.values)) if self.on_gpu else patch
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,7 @@ class TileTask:
             with one_blas_thread():
                 patch = self.pipeline.run_steps(tile, state, buffers, *self.grid.region(state.place))
             state.maps = patch.maps
-            values = padded(on_host(patch.values), self.grid.tile_shape)
+            values = padded(on_host(patch.finished()), self.grid.tile_shape)
             for rows in self.layout.strips:
                 in_the_shard()[...] = values[:, rows]
                 yield with_room.pop()

@@ -181,7 +181,7 @@ def attrs_for_bands(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, A
         first = round(wavenumbers[0] / step)
         if np.abs(wavenumbers / step - first - np.arange(len(wavenumbers))).max() < 0.01:
             return {**attrs, "first_bin": first, "bands": len(wavenumbers)}
-    except (KeyError, TypeError, ArithmeticError):
+    except (KeyError, TypeError, ValueError, ArithmeticError):
         pass
     return {key: value for key, value in attrs.items() if key not in ("first_bin", "bands")}
 

@@ -1,12 +1,17 @@
-"""Which bands a range of wavenumbers keeps."""
+"""The wavenumber axis: which bands a range keeps, and where the axis has gaps or repeats."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hyperftir._arrays import Array
-from hyperftir._errors import HyperftirError, warn
+from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._recipe.options import checked_range
+
+# In times of the steps around it, and in cm-1. One band that was dropped leaves no gap, nor do uneven fine steps.
+_GAP, _LEAST_GAP = 2.5, 8.0
 
 
 def bands_within(wavenumbers: Array, bounds: tuple[float, float] | None, source: str, *, asked: bool = True) -> slice:
@@ -32,3 +37,24 @@ def bands_within(wavenumbers: Array, bounds: tuple[float, float] | None, source:
             f"{last:.1f} cm-1. The result runs from {wavenumbers[start]:.1f} to {wavenumbers[stop - 1]:.1f}."
         )
     return slice(int(start), int(stop))
+
+
+def stretches(wavenumbers: Array) -> list[slice]:
+    """The runs of bands between an ascending axis's gaps. A gap is a step far wider than those around it."""
+    steps = np.diff(wavenumbers)
+    rising = np.flatnonzero(steps > 0)
+    if len(rising) < 2:
+        return [slice(0, len(wavenumbers))]
+    around = sliding_window_view(np.pad(steps[rising], 3, "reflect"), 7)
+    # Where the spacing only changes, as between two detectors' ranges, one side has it too.
+    usual = np.maximum(np.median(around[:, :3], axis=1), np.median(around[:, 4:], axis=1))
+    gaps = rising[steps[rising] > np.maximum(_GAP * usual, _LEAST_GAP)]
+    return [slice(*pair) for pair in pairwise([0, *(gaps + 1).tolist(), len(wavenumbers)])]
+
+
+def check_no_repeats(name: str, wavenumbers: Array) -> None:
+    if len(repeats := np.unique(wavenumbers[1:][np.diff(wavenumbers) == 0])):
+        raise HyperftirError(
+            f"{name}: has the band at {listing([f'{band:.1f}' for band in repeats], 3)} cm-1 more than once. "
+            'Keep one of each, with drop_duplicates("wavenumber").'
+        )

@@ -1,7 +1,8 @@
 """The user's options and the recipe that the vendor's header describes, resolved into one validated Recipe."""
 
 import re
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,23 @@ class Recipe:
         if not self.phase_fft_length:
             del settings["phase_fft_length"]
         return {key: int(value) if isinstance(value, bool) else value for key, value in settings.items()}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Recipe | None":
+        """The recipe that a cube states, for any bands. None unless it is whole, and one that we could have made."""
+        own = {each.name: attrs[each.name] for each in fields(cls) if each.name in attrs}
+        own.update(first_bin=0, bands=1, never_zero=False)
+        try:
+            found = cls(**own)
+            TransformOptions(preset=attrs["preset"], apodization=found.apodization, zero_fill=found.zero_fill)
+        except (TypeError, HyperftirError):
+            return None
+        is_sound = (
+            found.fft_length == found.zero_fill * next_power_of_two(found.points_before + found.points_after + 1)
+            and 2 <= found.phase_half_width <= min(found.points_before, found.points_after)
+            and found.phase_fft_length in (0, 2 * found.phase_half_width)
+        )
+        return found if is_sound else None
 
 
 def burst_half_width(before: int, after: int) -> int:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, patches
+from hyperftir._arrays import Array, spans, spread_out
+from hyperftir._cleaning.pixels import is_scaled, without_masked
+from hyperftir._cleaning.quantities import apparent_quantity, may_be_absorbance
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._model.flags import MEANINGS
 from hyperftir._model.labels import has_data
@@ -16,7 +18,10 @@ from hyperftir._report.reduction import Binned, binning_for, runs, strongest_ban
 
 # Absorbance. Where a seam this large would not show, the border tells nothing.
 _HIDDEN = 0.01
+# Lines of tile borders that are looked at, each way
+_MOST_BORDERS = 24
 _QUIET_WIDTH = 100.0  # cm-1
+_MAP_SIDE = 1024
 
 
 class Seams(NamedTuple):
@@ -36,7 +41,8 @@ class BorderLines:
     """The two lines of pixels on either side of each tile border along one axis: baselines, and one band's heights."""
 
     def __init__(self, tiles: Array, length: int) -> None:
-        self._borders = [span.start for span in runs(tiles)[1:]]
+        borders = [span.start for span in runs(tiles)[1:]]
+        self._borders = [borders[at] for at in spread_out(_MOST_BORDERS, len(borders))]
         wanted = {line + offset for line in self._borders for offset in range(-2, 2)}
         self._lines = {line: np.full((2, length), np.nan, np.float32) for line in wanted}
 
@@ -96,6 +102,7 @@ class Quality:
     flagged_pixels: int
     flags: Counter[str]
     seams: Seams
+    has_known_scale: bool
 
 
 def _quiet_bands(cube: Cube, sample: Array) -> slice:
@@ -120,6 +127,7 @@ def assess(cube: Cube, sample: Array) -> Quality:
     tilt = (quiet.wavenumbers - quiet.wavenumbers.mean()).astype(np.float32)[:, None, None]
 
     def measured(index: Index, block: Array) -> Array:
+        block = without_masked(block)
         with np.errstate(all="ignore"):
             baseline = block.mean(axis=0)
             rest = block - baseline
@@ -137,7 +145,9 @@ def assess(cube: Cube, sample: Array) -> Quality:
     between_rows = BorderLines(down, width)
     between_columns = BorderLines(across, height)
     counts = Counter[int]()
-    for (_, rows, columns), found in quiet.map_blocks(measured, whole_spectra=True):
+    for (_, rows, columns), found in quiet.map_blocks(
+        measured, whole_spectra=True, skip_empty="pixel_flags" in cube.maps
+    ):
         sound = np.where(cube.unflagged(rows, columns), found[1:], np.nan)
         between_rows.add(rows, columns, sound)
         between_columns.add(columns, rows, sound.swapaxes(1, 2))
@@ -145,7 +155,8 @@ def assess(cube: Cube, sample: Array) -> Quality:
         if "pixel_flags" not in cube.maps:
             flags = np.isnan(found[1]) * MEANINGS["no_signal"]
             counts += _count(cube, rows, columns, flags, maps)
-    for rows, columns in patches((height, width), 2**22):
+    # In squares, as a store's maps are chunked so
+    for rows, columns in product(spans(0, height, _MAP_SIDE), spans(0, width, _MAP_SIDE)):
         if "pixel_flags" in cube.maps:
             flags = np.nan_to_num(cube.maps["pixel_flags"].read(rows, columns)).astype(np.uint16)
             counts += _count(cube, rows, columns, flags, maps)
@@ -155,7 +166,11 @@ def assess(cube: Cube, sample: Array) -> Quality:
     kinds = Counter({kind: sum(n for bits, n in counts.items() if bits & mask) for kind, mask in MEANINGS.items()})
     limits = float(quiet.wavenumbers[0]), float(quiet.wavenumbers[-1])
     noise, baseline, flagged, zpd = maps.mean
-    return Quality(limits, noise, baseline, flagged, zpd, counts.total(), counts.total() - counts[0], +kinds, seams)
+    looks_like_light = apparent_quantity(cube.wavenumbers, sample.mean(axis=1)) == "transmittance"
+    is_other = may_be_absorbance(cube.labels) and (is_scaled(sample) or looks_like_light)
+    return Quality(
+        limits, noise, baseline, flagged, zpd, counts.total(), counts.total() - counts[0], +kinds, seams, not is_other
+    )
 
 
 def _count(cube: Cube, rows: slice, columns: slice, flags: Array, maps: Binned) -> Counter[int]:

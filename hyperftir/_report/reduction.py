@@ -8,6 +8,7 @@ import numpy as np
 
 from hyperftir._arrays import Array, edges_of_runs, spread_out
 from hyperftir._cleaning.binning import combined
+from hyperftir._cleaning.pixels import without_masked
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._cube.statistics import BandStatistics, rough_moments
 from hyperftir._model.labels import has_data
@@ -68,7 +69,8 @@ class Binned:
 
     @property
     def mean(self) -> Array:
-        return np.asarray(self._sum / np.where(self._count > 0, self._count, np.float32("nan")))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self._sum / self._count)
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,9 @@ def sample_spectra(cube: Cube) -> Array:
         ys, xs = tiles[number * len(tiles) // 12]
         height, width = ys.stop - ys.start, xs.stop - xs.start
         y = ys.start + (5 * number + 3) * height // 12 % height
-        values = np.where(cube.unflagged(slice(y, y + 1), xs), cube[slice(None), slice(y, y + 1), xs], np.nan)
+        values = np.where(
+            cube.unflagged(slice(y, y + 1), xs), without_masked(cube[slice(None), slice(y, y + 1), xs]), np.nan
+        )
         return values[:, 0, :: 1 + width * cube.shape[0] // 2**19]
 
     tiles = some_tiles(cube, 12)
@@ -161,7 +165,7 @@ def reduce_cube(cube: Cube, sample: Array) -> Reduction:
                 parts.append((binned, planes, binned.sums(rows, columns, wanted)))
         return rough_moments(block), parts
 
-    for (bands, rows, columns), (found, parts) in cube.map_blocks(reduced):
+    for (bands, rows, columns), (found, parts) in cube.map_blocks(reduced, skip_empty=True):
         statistics.add(bands, found)
         for binned, planes, sums in parts:
             binned.merge(planes, rows, columns, sums)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperftir._checks.summary import FLAG_WORDS
+from hyperftir._cleaning.quantities import stated_quantity
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import listing
 from hyperftir._model.grid import tile_name
@@ -18,6 +19,11 @@ from hyperftir._report.quality import Quality
 
 GOOD, NOTE, CHECK, UNKNOWN = "Good", "Note", "Check", "Not measured"
 _NOTHING = "Nothing needs doing."
+_UNSCALED = (
+    UNKNOWN,
+    "These values are not absorbance, whatever their name.",
+    "Give absorbance or transmittance, named so.",
+)
 # In absorbance, or as a share of a single beam: the least that is worth a note, and a check
 _NOISE, _SEAM, _GAS = (2e-3, 1e-2), (5e-4, 2e-3), {"water vapour": (1e-3, 3e-3), "CO₂": (3e-3, 1e-2)}
 # The share of flagged pixels that any detector may have
@@ -50,13 +56,18 @@ class Verdict(NamedTuple):
 
 
 def verdicts(cube: Cube, quality: Quality, gases: dict[str, Gas]) -> list[Verdict]:
+    sizes = (
+        (_noise(cube, quality), _seams(cube, quality), _gas(cube, gases))
+        if quality.has_known_scale
+        else (_UNSCALED,) * 3
+    )
     return [
         Verdict("Background", *_background(cube, quality)),
         Verdict("Tiles", *_tiles(cube)),
         Verdict("Flagged pixels", *_flagged(cube, quality)),
-        Verdict("Noise", *_noise(cube, quality)),
-        Verdict("Seams", *_seams(cube, quality)),
-        Verdict("Gas drift", *_gas(cube, gases)),
+        Verdict("Noise", *sizes[0]),
+        Verdict("Seams", *sizes[1]),
+        Verdict("Gas drift", *sizes[2]),
     ]
 
 
@@ -67,7 +78,7 @@ def _level(value: float, limits: tuple[float, float]) -> str:
 def _unit(cube: Cube, quality: Quality) -> float:
     """What turns a difference in the cube's values into about the same in absorbance."""
     known = abs(quality.baseline[np.isfinite(quality.baseline)])
-    is_light = cube.variable in ("single_beam", "transmittance") and known.any()
+    is_light = stated_quantity(cube.labels) in ("single_beam", "transmittance") and known.any()
     return 1 / (np.log(10) * float(np.percentile(known, 90)) + 1e-30) if is_light else 1.0
 
 
@@ -180,14 +191,15 @@ def _gas(cube: Cube, gases: dict[str, Gas]) -> tuple[str, str, str]:
     if not gases:
         return (
             UNKNOWN,
-            "These bands cannot show the gases.",
-            "That takes absorbance near 1600 or 2350 cm⁻¹, at 8 cm⁻¹ or finer.",
+            "These spectra cannot show the gases.",
+            "That takes absorbance near 1600 or 2350 cm⁻¹, at 8 cm⁻¹ or finer, without strong fringes.",
         )
     levels = {gas: _level(found.most, _GAS[gas]) for gas, found in gases.items()}
     was_removed = cube.labels.attrs.get("gases_removed", "none") != "none"
     after = " after gas removal" if was_removed else ""
+    unmeasured = "".join(f" These spectra cannot show {gas}." for gas in _GAS if gas not in gases)
     if set(levels.values()) == {GOOD}:
-        return GOOD, f"No {' or '.join(gases)} shows{after}.", _NOTHING
+        return GOOD, f"No {' or '.join(gases)} shows{after}.{unmeasured}", _NOTHING
     parts = [
         f"{gas} is up to {found.most:.1g} off the background's and "
         + (
@@ -201,5 +213,5 @@ def _gas(cube: Cube, gases: dict[str, Gas]) -> tuple[str, str, str]:
     advice = "Convert with --remove-gases, and purge for longer next time."
     if "gases_removed" in cube.labels.attrs:
         advice = "Give --gas-reference a measured spectrum of air, and purge for longer next time."
-    finding = f"In absorbance{after}, {', while '.join(parts)}."
+    finding = f"In absorbance{after}, {', while '.join(parts)}.{unmeasured}"
     return CHECK if CHECK in levels.values() else NOTE, finding, advice

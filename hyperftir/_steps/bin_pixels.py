@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, overload
 
-from hyperftir._cleaning.binning import before_binning, binned, binned_centres, binned_map
-from hyperftir._cleaning.pixels import check_quantity
+import numpy as np
+
+from hyperftir._cleaning.binning import BinSums, MapBins, binned_centres, combined, pieces_of_bins
+from hyperftir._cleaning.pixels import NO_LIGHT
+from hyperftir._cleaning.quantities import check_quantity, may_be_absorbance
 from hyperftir._errors import check_count
 from hyperftir._model.grid import USUAL_TILE, Grid, Tiling
 from hyperftir._model.labels import Labels
+from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 from hyperftir._steps.on_xarray import run_steps
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, PatchReader
@@ -18,16 +22,20 @@ if TYPE_CHECKING:
 
     from hyperftir._cube.reader import CubeLike
 
+# The pixels that are held at once: a usual tile, rounded up to small bins, and a strip where the bins are larger
+_TILE, _STRIP = (144, 144), (32, 144)
+
 
 @overload
 def bin_pixels(cube: "xr.DataArray", n: int) -> "xr.DataArray": ...
 @overload
 def bin_pixels(cube: "xr.Dataset | PathLike", n: int) -> "xr.Dataset": ...
 def bin_pixels(cube: "CubeLike", n: int) -> Any:
-    """The means of n x n pixels from the top left, leaving out NaN. The result is lazy if the cube is.
+    """The means of n x n pixels from the top left. The result is lazy if the cube is.
 
     It averages the values as they are. So absorbance gives the mean amount of material, and transmittance gives the
     light that one large pixel would see. Maps are averaged too, and `pixel_flags` are combined.
+    NaN and pixels masked with 0 are left out. So is an absorbance of 8, unless most of a bin has it.
 
     Examples
     --------
@@ -43,8 +51,8 @@ class BinPixels(Step):
     name = "bin_pixels"
 
     n: int
-    # The image's shape before binning
-    planned: tuple[int, int] = (0, 0)
+    # The image's shape before binning, and the value from which its absorbance stands for no light
+    planned: tuple[tuple[int, int], float | None] = ((0, 0), None)
 
     def __post_init__(self) -> None:
         check_count("n", "None" if self.n is None else self.n)
@@ -57,8 +65,10 @@ class BinPixels(Step):
         return f"bin {self.n} x {self.n}"
 
     def plan(self, given: StepInput) -> Self:
-        check_quantity(given.name, given.labels.variable, given.labels.dtype, "binning")
-        return replace(self, planned=given.labels.image_shape)
+        check_quantity(given.name, given.labels, "binning")
+        # Without a look at the cube its scale is unknown, so only an exact 8 counts, unless gases may have moved it.
+        dark_from = NO_LIGHT if "gases_removed" in given.labels.attrs else OPAQUE_ABSORBANCE
+        return replace(self, planned=(given.labels.image_shape, dark_from if may_be_absorbance(given.labels) else None))
 
     def tiling(self, labels: Labels) -> Tiling:
         side = -(-USUAL_TILE // self.n) * self.n
@@ -68,6 +78,18 @@ class BinPixels(Step):
         return replace(super().relabel(labels), y=binned_centres(labels.y, self.n), x=binned_centres(labels.x, self.n))
 
     def read(self, earlier: PatchReader, rows: slice, columns: slice) -> Patch:
-        patch = earlier(*before_binning(rows, columns, self.n, self.planned))
-        maps = {name: binned_map(name, image, self.n) for name, image in patch.maps.items()}
-        return Patch(binned(patch.values, self.n), rows, columns, maps)
+        image_shape, dark_from = self.planned
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        piece_shape = _TILE if max(shape) * self.n <= _TILE[0] else _STRIP
+        sums = BinSums(shape, self.n, dark_from)
+        maps: dict[str, MapBins] = {}
+        has_masked = np.zeros(shape, bool)
+        for pixels, bins in pieces_of_bins(rows, columns, self.n, image_shape, piece_shape):
+            piece = earlier(*pixels)
+            sums.add(bins, piece.values)
+            for name, image in piece.maps.items():
+                maps.setdefault(name, MapBins(name, shape, self.n)).add(bins, image)
+            if piece.masked is not None:
+                has_masked[bins] |= combined(piece.masked, self.n, np.logical_or)
+        patch = Patch(sums.means(), rows, columns, {name: image.result() for name, image in maps.items()})
+        return replace(patch, masked=has_masked & ~patch.has_data) if has_masked.any() else patch

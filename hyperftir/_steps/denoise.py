@@ -10,7 +10,8 @@ import numpy as np
 
 from hyperftir._arrays import Array, on_host
 from hyperftir._cleaning.components import Components, Projector, check_size, fit_components, orthonormal
-from hyperftir._cleaning.pixels import NO_LIGHT, check_quantity
+from hyperftir._cleaning.pixels import NO_LIGHT, is_scaled
+from hyperftir._cleaning.quantities import check_quantity, may_be_absorbance
 from hyperftir._cleaning.rare import MOST_RARE, Detector
 from hyperftir._errors import HyperftirError, check_count, check_switch, log, warn
 from hyperftir._model.labels import Labels
@@ -90,14 +91,16 @@ class Denoise(Step):
         return super().settings(labels) | (compact if self.compact else {})
 
     def plan(self, given: StepInput) -> Self:
-        check_quantity(given.name, given.labels.variable, given.labels.dtype, "denoising")
+        check_quantity(given.name, given.labels, "denoising")
         check_size(given.name, len(given.labels.axis), math.prod(given.labels.image_shape))
         return self
 
     def fit(self, survey: Survey) -> Self:
         """Unless the user says how many, as many components are kept as the data hold."""
         sample = survey.sample(min(_SAMPLE_PIXELS, max(2048, _SAMPLE_VALUES // len(survey.labels.axis))))
-        ceiling = NO_LIGHT if survey.labels.variable == "absorbance" else np.inf
+        if not sample.size and survey.has_masked_pixels():  # nothing but zeros, which stay
+            sample = np.zeros((len(sample), 64), np.float32)
+        ceiling = NO_LIGHT if may_be_absorbance(survey.labels) and not is_scaled(sample) else np.inf
         common, sample, spare = fit_components(survey.name, sample, ceiling, self.components or 0)
         rare = _rare_directions(survey, Detector.fitted(common, sample))
         directions = orthonormal(np.vstack([common.directions, rare, spare]))

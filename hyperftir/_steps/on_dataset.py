@@ -71,7 +71,7 @@ def _values_and_maps(step: Step, tile: Patch) -> Array:
     rows, columns = (slice(at.start // step.shrinks, -(-at.stop // step.shrinks)) for at in (tile.rows, tile.columns))
     patch = step.read(tile.part, rows, columns)
     maps = [beside(patch.values, patch.maps[name][None]) for name in step.maps]
-    return np.concatenate([patch.values, *maps]) if maps else patch.values
+    return np.concatenate([patch.finished(), *maps]) if maps else patch.finished()
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import numpy as np
 from hyperftir._arrays import Array, moved
 from hyperftir._cleaning.gas_reference import GasPlan, open_gas_reference, plan_gas_removal
 from hyperftir._cleaning.gases import Gases
+from hyperftir._cleaning.quantities import quantity_of, stated_quantity
 from hyperftir._errors import UsageError, check_count, log
 from hyperftir._model.grid import Grid, Tiling
 from hyperftir._model.labels import AMOUNTS, CURVES, GASES, Labels
@@ -119,21 +120,26 @@ class RemoveGases(Step):
 
     def fit(self, survey: Survey) -> Self:
         assert self.planned is not None
-        gases = self.planned.gases
-        if self.planned.given:
+        quantity = stated_quantity(survey.labels)
+        if self.planned.gases.removed and survey.labels.attrs.get("quantity") != survey.labels.variable:
+            quantity = quantity_of(survey.name, survey.labels, survey.mean_spectrum())
+        gases = replace(self.planned.gases, is_transmittance=quantity == "transmittance")
+        if self.planned.readings and gases.removed:
             means = survey.look_at_some("matching the gas reference", partial(_mean, gases), _MATCHED_TILES)
-            gases = gases.matched_to(list(means.values()))
+            gases = self.planned.matched(gases, list(means.values())) if means else gases
         amounts = None
         if not survey.is_applied_alike:
             amounts = np.full((*map(len, survey.tiling.spans), len(GASES)), np.nan, np.float32)
             for place, found in survey.look_at("measuring the gases", partial(_amounts, gases)):
                 amounts[place] = found
-        return replace(self, fitted=_Fit(gases, survey.tiling, amounts))
+        return replace(self, planned=self.planned._replace(readings=()), fitted=_Fit(gases, survey.tiling, amounts))
 
     def relabel(self, labels: Labels) -> Labels:
         assert self.planned is not None
-        curves = dict(zip(CURVES, (self.fitted or self.planned).gases.references, strict=True))
-        attrs = {**labels.attrs, **self.settings(labels), **self.planned.attrs}
+        gases = (self.fitted or self.planned).gases
+        curves = dict(zip(CURVES, gases.references, strict=True))
+        attrs = {**labels.attrs, **self.settings(labels), "gas_reference": self.planned.reference}
+        attrs["gases_removed"] = " ".join(gases.removed) or "none"
         return replace(labels, attrs=attrs, curves={**labels.curves, **curves})
 
     def apply(self, patch: Patch) -> None:

@@ -60,7 +60,7 @@ class Step:
 
     def settings(self, labels: Labels) -> dict[str, Any]:
         """The attributes that tell a cube that had this step from any other. They need no plan."""
-        return {"steps": "; ".join(filter(None, (labels.attrs.get("steps"), self.describe(labels))))}
+        return {"steps": "; ".join(filter(None, (str(labels.attrs.get("steps", "")), self.describe(labels))))}
 
     def plan(self, given: StepInput) -> Self:
         """Refuse a cube that it cannot work on, and open whatever else it needs. No tile is read yet."""

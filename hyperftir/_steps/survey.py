@@ -1,14 +1,14 @@
 """What a step sees of a cube: one patch of it, or a survey of its tiles before any of them is changed."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from hyperftir._arrays import GOLDEN_RATIO, Array, moved, on_host, spread_out
-from hyperftir._cleaning.pixels import beside
+from hyperftir._cleaning.pixels import beside, masked_pixels, mean_spectrum
 from hyperftir._model.grid import Place, Tiling
 from hyperftir._model.labels import Labels
 
@@ -29,13 +29,24 @@ class Patch:
     rows: slice
     columns: slice
     maps: dict[str, Array]
+    # The pixels that came as zeros. They are NaN meanwhile, so that no step takes them for data.
+    masked: Array | None = None
 
     @classmethod
     def of(cls, values: Array, rows: slice, columns: slice, flags: Array | None) -> "Patch":
         """Stored values as a patch, which may change them. One that is infinite counts as NaN."""
         if np.isinf(values).any():
             values = np.where(np.isinf(values), np.nan, values)
-        return cls(values, rows, columns, {} if flags is None else {"pixel_flags": flags})
+        return cls(values, rows, columns, {} if flags is None else {"pixel_flags": flags}).unmasked()
+
+    def unmasked(self) -> "Patch":
+        """The patch with NaN in place of a mask of zeros."""
+        masked = masked_pixels(self.values)
+        return replace(self, values=_set(self.values, masked, np.nan), masked=masked) if masked.any() else self
+
+    def finished(self) -> Array:
+        """The values to store, with the mask of zeros put back."""
+        return self.values if self.masked is None else _set(self.values, self.masked, 0)
 
     @property
     def unflagged(self) -> Array:
@@ -54,7 +65,14 @@ class Patch:
             return self
         index = moved(rows, self.rows.start), moved(columns, self.columns.start)
         maps = {name: image[index] for name, image in self.maps.items()}
-        return Patch(self.values[:, *index].copy(), rows, columns, maps)
+        return Patch(
+            self.values[:, *index].copy(), rows, columns, maps, None if self.masked is None else self.masked[index]
+        )
+
+
+def _set(values: Array, pixels: Array, value: float) -> Array:
+    values.reshape(len(values), -1)[:, beside(values, np.flatnonzero(pixels), np.intp)] = value
+    return values
 
 
 # Gives these rows and columns of a cube
@@ -110,6 +128,16 @@ class Survey:
             found = dict(self.look_at("sampling again", partial(_some_spectra, -(-pixels // len(found))), found))
         return np.hstack([np.empty((len(self.labels.axis), 0), np.float32), *found.values()])
 
+    def mean_spectrum(self) -> Array:
+        """The mean of a few tiles' sound pixels, which is enough to tell what kind of spectra they are."""
+        found = self.look_at_some("looking at the spectra", partial(_some_spectra, 64), 4)
+        sample = np.hstack([np.empty((len(self.labels.axis), 0)), *found.values()])
+        return mean_spectrum(sample, np.ones(sample.shape[1], bool))
+
+    def has_masked_pixels(self) -> bool:
+        places = [place for place in self.tiling.places if place not in self.empty]
+        return any(seen.size for seen in self.run("looking for a mask", _masked, places))
+
 
 def _if_it_has_data(look: Look, patch: Patch) -> Array:
     return look(patch) if (patch.has_data & patch.unflagged).any() else NOTHING_SEEN
@@ -120,3 +148,7 @@ def _some_spectra(count: int, patch: Patch) -> Array:
     sound = np.flatnonzero(patch.has_data & patch.unflagged)
     chosen = beside(block, sound[spread_out(count, len(sound))], np.intp)
     return on_host(np.take(block, chosen, axis=1)).astype(np.float32, copy=False)
+
+
+def _masked(patch: Patch) -> Array:
+    return NOTHING_SEEN if patch.masked is None else np.ones(1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.grid import Place, tile_name
+from hyperftir._model.labels import ATTRS
 from hyperftir._model.source import DamagedTileError
 from hyperftir._progress import progress_of
 from hyperftir._store import format_1
@@ -79,7 +80,11 @@ def inspect_store(store: StoreProbe, *, every_byte: bool = False) -> Inspection:
 
 def additions(store: StoreProbe) -> list[str]:
     """The arrays, files and attributes in a store of ours that we did not write."""
-    arrays = store.manifest.nodes if store.manifest else {*format_1.ARRAYS, "pixel_flags"}
+    arrays = (
+        store.manifest.nodes
+        if store.manifest
+        else {*format_1.ARRAYS, *(() if store.is_format_1 else ATTRS), "component"}
+    )
     known = {*arrays, "zarr.json", MANIFEST_GROUP}
     names = [child.name for child in sorted(store.path.iterdir()) if not child.name.startswith(_LITTER)]
     return [name for name in names if name not in known] + [f"the attribute {key!r}" for key in added_attrs(store)]

@@ -1,5 +1,8 @@
 """What kind of store a path holds, if any."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -7,8 +10,10 @@ from typing import Any
 from hyperftir._errors import HyperftirError
 from hyperftir._model.labels import FORMAT_VERSION, INTERFEROGRAMS, SPECTRA
 from hyperftir._store import format_1
-from hyperftir._store.manifest import MANIFEST_GROUP, Manifest, has_manifest, read_manifest
+from hyperftir._store.manifest import MANIFEST_FILE, MANIFEST_GROUP, Manifest, has_manifest, read_manifest
 from hyperftir._store.metadata import cube_name, group_attrs, node_metadata
+from hyperftir._store.shard import file_checksum
+from hyperftir._system.paths import stamp
 
 
 class StoreProbe:
@@ -85,3 +90,43 @@ class StoreProbe:
 def enclosing_store(path: Path) -> Path | None:
     """The store of ours that a path lies inside, if any."""
     return next((folder for folder in path.parents if StoreProbe(folder).content), None)
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A file that changes when a store is replaced, as it was when the store was opened.
+
+    Asked after each read, it shows that the values belong to the labels. With a `checksum`, a file that was only
+    touched or written again, as mending does, is still the same.
+    """
+
+    store: Path
+    file: Path
+    stamp: tuple[int, ...]
+    checksum: str
+
+    @classmethod
+    def of(cls, store: Path, variable: str) -> "Witness":
+        """The manifest, or in a store that has none, the metadata of the cube's own array."""
+        files = (store / MANIFEST_FILE, store / variable / "zarr.json", store / variable / ".zarray")
+        file = files[0] if has_manifest(store) else next((file for file in files[1:] if file.exists()), store)
+        return cls(store, file, tuple(stamp(file)), file_checksum(file) if file == files[0] else "")
+
+    def check(self) -> None:
+        try:
+            if tuple(stamp(self.file)) == self.stamp or (self.checksum and file_checksum(self.file) == self.checksum):
+                return
+            cause = "was replaced or changed after it was opened. Open it again"
+        except OSError:
+            cause = "has gone since it was opened. Check the drive, and run again"
+        raise HyperftirError(f"{self.store}: {cause}.")
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Read from the store meanwhile. If it has changed, that is the error, whatever else went wrong."""
+        try:
+            yield
+        except Exception:
+            self.check()
+            raise
+        self.check()

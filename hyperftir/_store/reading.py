@@ -14,7 +14,7 @@ from hyperftir._model.labels import VISIBLE_IMAGES, Status, has_data
 from hyperftir._model.source import DamagedTileError, Fault, Tile, VisibleImage, faults_in
 from hyperftir._store.inspection import inspect_store
 from hyperftir._store.metadata import layout_of, node_metadata
-from hyperftir._store.probe import StoreProbe
+from hyperftir._store.probe import StoreProbe, Witness
 from hyperftir._store.shard import ShardLayout, read_shard, shard_path
 
 
@@ -22,6 +22,7 @@ from hyperftir._store.shard import ShardLayout, read_shard, shard_path
 class StoredTile:
     path: Path
     layout: ShardLayout
+    witness: Witness
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -41,7 +42,8 @@ class StoredTile:
 
     def read_part(self, planes: slice, rows: slice, columns: slice, out: Array) -> None:
         try:
-            read_shard(self.path, self.layout, planes, rows, columns, out)
+            with self.witness.reading():
+                read_shard(self.path, self.layout, planes, rows, columns, out)
         except FileNotFoundError:
             raise HyperftirError(
                 f"{self.path}: has gone since the store was opened. Check the drive, and run again."
@@ -57,13 +59,14 @@ class StoredCube:
     layout: ShardLayout
     grid: Grid
     empty: frozenset[Place]
+    witness: Witness
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.layout.depth, *self.grid.image_shape
 
     def tile(self, place: Place) -> StoredTile:
-        return StoredTile(shard_path(self.store, self.variable, place), self.layout)
+        return StoredTile(shard_path(self.store, self.variable, place), self.layout, self.witness)
 
     def read(self, planes: slice, rows: slice, columns: slice) -> Array:
         """Each slice has its start and its stop, and no step."""
@@ -74,6 +77,7 @@ class StoredCube:
             part = out[:, moved(ys, rows.start), moved(xs, columns.start)]
             if place in self.empty:
                 part[...] = np.nan
+                self.witness.check()
                 continue
             try:
                 self.tile(place).read_part(planes, moved(ys, place[0] * height), moved(xs, place[1] * width), part)
@@ -89,6 +93,7 @@ class StoreReader:
     """A store as `convert` or `ingest` wrote it. Its metadata are sound, and `found` says which tiles are not."""
 
     def __init__(self, store: StoreProbe) -> None:
+        self.witness = Witness.of(store.path, store.variable)
         self.found = inspect_store(store)
         if self.found.files:
             self.found.refuse_damage()
@@ -119,13 +124,16 @@ class StoreReader:
             empty = set(grid.places) - store.manifest.shards.keys()
         else:
             empty = {(row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist()}
-        return StoredCube(self.path, store.variable, layout, grid, frozenset(empty))
+        return StoredCube(self.path, store.variable, layout, grid, frozenset(empty), self.witness)
 
     def array(self, name: str) -> Array:
         import zarr
 
         try:
-            return np.asarray(zarr.open_array(self.path / name, mode="r")[...])
+            with self.witness.reading():
+                return np.asarray(zarr.open_array(self.path / name, mode="r")[...])
+        except HyperftirError:
+            raise
         except Exception as error:  # Zarr and its codecs raise many kinds
             raise HyperftirError(f"{self.path}: its {name} is damaged ({error}). Copy the store again.") from error
 
@@ -145,5 +153,6 @@ class StoreReader:
         return tiles, faults
 
     def visible(self) -> list[VisibleImage]:
-        names = [name for name in VISIBLE_IMAGES if (self.path / name).is_dir()]
+        with self.witness.reading():
+            names = [name for name in VISIBLE_IMAGES if (self.path / name).is_dir()]
         return [VisibleImage(name, *(self.array(name + end) for end in ("", "_y", "_x"))) for name in names]

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hyperftir._arrays import Array, spans
 from hyperftir._model.grid import Grid
 from hyperftir._model.labels import ATTRS, Labels, fill_value, inherited_attrs, storable
 from hyperftir._model.source import PixelMap, VisibleImage
+from hyperftir._store.manifest import MANIFEST_GROUP
 from hyperftir._store.shard import BLOSC, ShardLayout
 
 _MAP_CHUNK = 1024
@@ -33,6 +34,12 @@ class _PlainStore(LocalStore):
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         if not (self.root / key).exists():
             await self.set(key, value)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """All but the manifest, which has no place in the consolidated metadata."""
+        async for name in super().list_dir(prefix):
+            if prefix or name != MANIFEST_GROUP:
+                yield name
 
 
 class StoreWriter:
@@ -100,7 +107,7 @@ class StoreWriter:
 
 
 def consolidate(path: Path) -> None:
-    """xarray warns if the metadata is not consolidated, and Zarr warns when it is."""
+    """Copy the arrays' metadata into the root's, where xarray looks. Zarr warns that this is not in its standard."""
     with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
         zarr.consolidate_metadata(_PlainStore(path))

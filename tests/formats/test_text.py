@@ -253,3 +253,18 @@ def test_text_is_a_format_like_any_other(tmp_path):
     assert peaks == pytest.approx([0.5, 0.2], abs=0.02)
     np.savetxt(tmp_path / "b.dpt", burst(1024, 100.0, 0.3))
     assert [row.result for row in batch()] == ["skipped", "failed"]
+
+
+@pytest.mark.parametrize("line", ["all work and no play\n", "room 101, shelf 7; left\n", "words without an end "])
+def test_a_large_text_of_words_is_refused_by_its_first_part(line, tmp_path, monkeypatch):
+    (tmp_path / "words.txt").write_text(line * (4_000_000 // len(line)), encoding="utf-8")
+    monkeypatch.setattr("hyperftir._formats.text._read", lambda _: pytest.fail("it was read whole"))
+    with pytest.raises(HyperftirError, match=r"words\.txt"):
+        read_text(tmp_path / "words.txt")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_large_text_of_numbers_is_still_read_whole(encoding, tmp_path):
+    values = np.random.default_rng(0).normal(size=60_000)
+    np.savetxt(tmp_path / "long.txt", values, encoding=encoding)
+    np.testing.assert_array_equal(read_text(tmp_path / "long.txt"), values)

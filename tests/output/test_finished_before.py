@@ -60,9 +60,9 @@ def test_a_new_attribute_or_option_does_not_make_them_different(lab, monkeypatch
 
 
 @pytest.mark.parametrize("name", MADE)
-def test_a_damaged_one_is_mended_to_the_same_spectra(lab, name):
-    store = lab / name / "tissue.zarr"
-    before = open_spectra(store).load()
+def test_a_damaged_one_is_mended_to_what_we_would_make(lab, name):
+    store, (source, options) = lab / name / "tissue.zarr", MADE[name]
     next(store.glob("*/c/0/0/0")).write_bytes(b"")
     assert outcome(lab, name)[0] == "converted" and not hyperftir.verify(store).unchecked
-    xr.testing.assert_allclose(open_spectra(store).absorbance, before.absorbance, atol=1e-4)
+    (fresh,) = (row.output for row in hyperftir.convert_batch(lab / source, lab / "fresh", **options) if row.output)
+    xr.testing.assert_identical(open_spectra(store), open_spectra(fresh))

@@ -9,6 +9,7 @@ import xarray as xr
 
 import hyperftir
 from helpers import tile_file
+from hyperftir import open_spectra
 from hyperftir._cube.reader import open_cube
 from hyperftir._report.gas_drift import gas_in_tiles
 from hyperftir._report.quality import assess
@@ -107,3 +108,52 @@ def test_the_real_mosaic_gets_no_false_alarm(real, tmp_path):
     found = re.findall(r"<li class=\"[a-z-]+\"><h3>(.*?)<span>(.*?)</span></h3><p>(.*?)</p>", page)
     assert [level for _, level, _ in found] == ["Good"] * 4 + ["Not measured"] * 2
     assert "3 minutes before" in found[0][2] and "sample itself varies too much" in html.unescape(found[4][2])
+
+
+def gas_verdict(header, **options):
+    return judged(hyperftir.to_spectra(hyperftir.open_interferograms(header), **options).compute())[-1]
+
+
+@pytest.mark.parametrize("points", [1041, 2056])
+def test_fringes_in_the_fingerprint_range_are_no_water_vapour(points, tmp_path):
+    header = Mosaic(**SCENE | {"points": points}, faults=("fringes",)).write(tmp_path)
+    verdict = gas_verdict(header, wavenumber_range=(900, 1800))
+    assert verdict.level in ("Good", "Not measured") and "up to" not in verdict.finding
+
+
+def test_water_vapour_that_no_stretch_can_be_held_against_is_not_measured(tmp_path):
+    header = Mosaic(**SCENE, gas=0.1).write(tmp_path)
+    assert gas_verdict(header, wavenumber_range=(1400, 1800)).level == "Not measured"
+
+
+@pytest.mark.parametrize("points", [1041, 2056])
+@pytest.mark.parametrize("window", ["blackman-harris-4", "norton-beer-medium", "boxcar"])
+def test_the_figure_for_water_vapour_is_its_strongest_line_under_any_window(points, window, tmp_path):
+    humid, dry = (
+        hyperftir.to_spectra(
+            hyperftir.open_interferograms(
+                Mosaic(**SCENE | {"points": points}, gas=gas, noise=1e-5).write(tmp_path / str(gas))
+            ),
+            apodization=window,
+            wavenumber_range=(900, 1900),
+        ).compute()
+        for gas in (0.1, 0)
+    )
+    true = float(abs((humid - dry).absorbance.coarsen(y=12, x=12).mean()).max())
+    assert 0.5 < gas_in_tiles(open_cube(humid))["water vapour"].most / true < 2
+
+
+def test_a_mask_of_zeros_does_not_pass_for_quiet_pixels(tmp_path):
+    header = Mosaic(**SCENE, noise=8e-4).write(tmp_path)
+    noisy = open_spectra(hyperftir.convert(header, tmp_path / "a.zarr")).load()
+    assert findings(noisy.assign(absorbance=noisy.absorbance.where(noisy.x > noisy.x[16], 0)))["Noise"].startswith(
+        "Note"
+    )
+
+
+@pytest.mark.parametrize("change", [lambda values: 1000 * values, lambda values: 10**-values])
+def test_values_that_are_not_absorbance_are_not_judged_as_such(clean, change):
+    found = findings(clean.assign(absorbance=change(clean.absorbance)))
+    assert {topic: text.partition(":")[0] for topic, text in found.items()} == dict.fromkeys(
+        ["Noise", "Seams", "Gas drift"], "Not measured"
+    )

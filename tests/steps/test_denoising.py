@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 import hyperftir
 from hyperftir import HyperftirError, HyperftirWarning, denoise, open_spectra
@@ -176,3 +177,16 @@ def test_a_given_count_is_kept_and_too_few_get_a_warning():
 def test_what_cannot_be_denoised_is_refused(cube, cause):
     with pytest.raises(HyperftirError, match=cause):
         denoise(cube)
+
+
+@pytest.mark.parametrize("thickness", [1.5, 2.0])
+def test_the_error_at_amide_one_falls_five_times_in_thick_tissue(thickness):
+    """The noise is in the light, and smooth from band to band as apodization leaves it."""
+    nu = xr.DataArray(nu := np.arange(900, 3800, 3.857), {"wavenumber": nu})
+    clean = thickness * Mosaic(tiles=(2, 2), tile_size=32).truth(nu).transpose("wavenumber", ...).values
+    draws = gaussian_filter1d(np.random.default_rng(0).normal(0, 0.006, (2, *clean.shape)), 1.3, axis=1)
+    noisy = -np.log10(((10**-clean + draws[0]) / (1 + draws[1])).clip(1e-8))
+    found = denoise(labelled(noisy, nu.values))
+    amide = abs(nu.values - 1655) < 5
+    assert found.attrs["denoise_components"] == 3
+    assert rms((noisy - clean)[amide]) > 5 * rms((found.values - clean)[amide])
