@@ -1,5 +1,7 @@
 from . import radiometry as radiometry
 from . import simulate as simulate
+from ._archive.restoring import restore as restore
+from ._archive.verifying import verify as verify
 from ._cleaning.band_maps import band_map as band_map
 from ._cube.opening import open_spectra as open_spectra
 from ._errors import HyperftirError as HyperftirError
@@ -15,6 +17,5 @@ from ._report.page import report as report
 from ._steps.bin_pixels import bin_pixels as bin_pixels
 from ._steps.denoise import denoise as denoise
 from ._steps.remove_gases import remove_gases as remove_gases
-from ._store.inspection import verify as verify
 from ._transform.to_spectra import to_spectra as to_spectra
 from ._version import __version__ as __version__

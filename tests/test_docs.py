@@ -70,8 +70,8 @@ def test_imports_point_one_way_and_none_is_posix_only():
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
                 posix = name in ("fcntl", "resource", "pwd", "grp", "termios", "pty")
-                # test_linux.py runs that file without it.
-                assert not posix or (path.name, name) == ("linux.py", "fcntl"), path
+                # test_linux.py runs the first file without it, and the second asks for macOS first.
+                assert not posix or (name == "fcntl" and path.name in ("linux.py", "atomic.py")), path
                 assert not name.startswith("hyperftir.") or LAYERS.index(name.split(".")[1]) <= layer, (path, name)
 
 

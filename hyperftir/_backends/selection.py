@@ -90,7 +90,7 @@ def transform(
     return out
 
 
-def cleans_on_a_gpu(wanted: str) -> bool:
+def has_a_gpu_for(wanted: str) -> bool:
     _check_available(wanted)
     return wanted in ("auto", "cuda") and why_unavailable("cuda") is None
 

@@ -12,6 +12,7 @@ from hyperftir._formats.opening import holds_one_trace, locate
 from hyperftir._jobs.entry import Entry, space_needed
 from hyperftir._output.destination import is_taken
 from hyperftir._store.probe import StoreProbe
+from hyperftir._system.folders import children
 from hyperftir._system.paths import check_space, free_bytes
 
 
@@ -50,9 +51,7 @@ def is_batch(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool
     if names_a_folder or (sources[0].is_dir() and not StoreProbe(sources[0]).is_zarr):
         return True
     # A wildcard that matches one file must still fill the folder that earlier batches filled.
-    return output.is_dir() and (
-        not any(output.iterdir()) or any(StoreProbe(child).content for child in output.iterdir())
-    )
+    return output.is_dir() and (not children(output) or any(StoreProbe(child).content for child in output.iterdir()))
 
 
 def is_batch_to_ingest(sources: list[Path], output: Path, *, names_a_folder: bool) -> bool:

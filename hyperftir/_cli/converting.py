@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from hyperftir._cli import options as o
+from hyperftir._cli.console import say
 from hyperftir._system.paths import absolute
 
 _OUTPUT = "NAME.zarr, or a folder for a batch."
@@ -30,17 +31,31 @@ def convert(
     _write_stores(inputs, output, options, ingest=False)
 
 
-@o.taking("overwrite", "dry_run", "strict", "workers", "scheduler", *o.GROUPS["Jobs in a batch system"])
+@o.taking("background", "overwrite", "dry_run", "strict", "workers", "scheduler", *o.GROUPS["Jobs in a batch system"])
 def ingest(
     inputs: Annotated[list[Path], o.argument("INPUT", "Files of measurements, or folders to search.")],
     output: Annotated[str, o.option("-o", "--output", metavar="OUT", help=_OUTPUT)],
     **options: Any,
 ) -> None:
-    """Copy interferograms, bit for bit and compressed, to Zarr.
+    """Archive a measurement, bit for bit and compressed.
 
-    convert takes the store as input or as background, with identical results.
+    The archive keeps the interferograms, the header, the visible images and the background, but not the vendor's
+    spectra. convert takes it as input, with identical results, and restore writes the files again.
     """
     _write_stores(inputs, output, options, ingest=True)
+
+
+def restore(
+    store: Annotated[Path, o.argument("ARCHIVE", "A store made by ingest.")],
+    output: Annotated[Path, o.option("-o", "--output", metavar="FOLDER", help="Where the files go.")],
+) -> None:
+    """Write an archive's original files again, byte for byte.
+
+    No file is ever replaced. If a run is stopped, the same command writes only the files that are left.
+    """
+    from hyperftir._archive import restoring
+
+    say(f"Restored {restoring.restore(store, output)}")
 
 
 def _write_stores(inputs: list[Path], named: str, options: Any, *, ingest: bool) -> None:

@@ -57,7 +57,9 @@ def report(
         Path | None,
         o.option("-o", "--output", metavar="OUT.html", help="Default: NAME.html beside the store."),
     ] = None,
-    overwrite: Annotated[bool, o.option("--overwrite", help="Replace a page that is not an earlier report.")] = False,
+    overwrite: Annotated[
+        bool, o.option("--overwrite", help="Not needed: an earlier report is replaced, and no other file.")
+    ] = False,
 ) -> None:
     """Write one HTML page that shows a store, works offline and can be mailed."""
     from hyperftir._report import page

@@ -10,7 +10,7 @@ import typer
 
 from hyperftir._cli import options as o
 from hyperftir._cli.console import note, say, show_json, show_lines
-from hyperftir._errors import HyperftirError
+from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._recipe.options import TransformOptions
 
 # What the real files are matched to, in absorbance and as a fraction of a single beam
@@ -31,23 +31,36 @@ def info(source: o.Input, as_json: o.Json = False, **options: Any) -> None:
     show_json(facts)
 
 
-def verify(stores: Annotated[list[Path], o.argument("STORE", "Stores made by convert or ingest.")]) -> None:
+def verify(
+    stores: Annotated[list[Path], o.argument("STORE", "Stores made by convert or ingest.")],
+    against: Annotated[
+        Path | None, o.option(metavar="MEASUREMENT", help="Compare an archive with its raw files.")
+    ] = None,
+) -> None:
     """Check every byte of a store against its checksum.
 
-    The exit status is 0 only if every store is sound. To mend one, run again the command that made it.
+    The exit status is 0 only if no store is damaged. To mend one, run again the command that made it.
+    Before you delete raw files, add --against: the status is then 0 only if the archive holds every byte of them.
     """
+    from hyperftir._archive import verifying
 
-    from hyperftir._store import inspection
-
+    if against and len(stores) > 1:
+        raise UsageError("--against compares one archive with one measurement. Give one.")
     failed = False
     for store in stores:
         try:
-            path, unchecked = inspection.verify(store)
+            found = verifying.verify(store, against=against)
         except (HyperftirError, OSError) as error:
             failed = True
             note(f"Error: {error}")
-        else:
-            say(f"{path}: sound." if not unchecked else f"{path}: no damage found. Not checked: {unchecked}.")
+            continue
+        verdict = "no damage found" if found.unchecked or found.lacks else "sound"
+        if against:
+            verdict = (
+                "holds every byte of the header, interferograms, visible images and background, so those may be deleted"
+            )
+        lacks = f" It lacks {'; '.join(found.lacks)}." if found.lacks else ""
+        say(f"{found.store}: {verdict}.{lacks}" + (f" Not checked: {found.unchecked}." if found.unchecked else ""))
     if failed:
         raise typer.Exit(1)
 

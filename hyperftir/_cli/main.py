@@ -26,7 +26,7 @@ from hyperftir._version import __version__
 from hyperftir._wording import for_the_command
 
 # The commands' arguments that are read, and never written
-_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference")
+_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference", "against")
 _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     simulating.demo: ("demo",),
     inspecting.info: ("info sample.dmt", "info sample.zarr --json"),
@@ -38,7 +38,8 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
     converting.ingest: ("ingest sample.dmt -o raw/sample.zarr", "ingest slides -o archive/"),
-    inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr"),
+    inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr", "verify raw/sample.zarr --against sample.dmt"),
+    converting.restore: ("restore raw/sample.zarr -o slides",),
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
         "export sample.zarr maps.ome.tif --band 1600:1700 --band 1720:1760/1600:1700",

@@ -8,22 +8,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 _LOG_LINES = 12
-# Reasons for which SLURM never starts a job, and the options to change
+# Reasons for which SLURM never starts a job, and the options to change. PartitionNodeLimit may only mean that nodes
+# are down for now.
 _NEVER = {
     r"PartitionTimeLimit|MaxWall": "`--walltime`",
     r"MaxMem\w*Per(Job|Node)|MaxMemPerLimit": "`--memory`",
     r"MaxGRESPer(Job|Node)|MinGRES": "`--gpus`",
     r"MaxCpuPer(Job|Node)|MinCpu": "`--cores`",
-    r"PartitionConfig|PartitionNodeLimit|BadConstraints": "`--cores`, `--memory`, `--gpus`, `--walltime` or `--queue`",
+    r"PartitionConfig|BadConstraints": "`--cores`, `--memory`, `--gpus`, `--walltime` or `--queue`",
     r"InvalidAccount|InvalidQOS|AccountNotAllowed|QOSNotAllowed": "`--account` or `--queue`",
 }
 _REFUSED = {
     r"mem": "`--memory`",
     r"gres|gpu": "`--gpus`",
-    r"time|wall": "`--walltime`",
+    r"time|wall|runlimit|h_rt": "`--walltime`",
     r"account|project|qos": "`--account`",
     r"partition|queue": "`--queue`",
-    r"cpu|processor": "`--cores`",
+    r"cpu|processor|slots|parallel environment": "`--cores`",
     r"node configuration": "`--cores`, `--memory` and `--gpus`",
 }
 
@@ -42,8 +43,8 @@ class State(NamedTuple):
 GONE = State("no longer in the queue", has_ended=True)
 
 
-def _ask(*command: str) -> tuple[bool, str]:
-    """Whether it succeeded, and all that it said."""
+def ask(*command: str) -> tuple[bool, str]:
+    """Run a batch system's command. Returns whether it succeeded, and all that it said."""
     try:
         # In a session of its own, so that Ctrl-C reaches us alone
         done = subprocess.run(command, capture_output=True, timeout=30, check=False, start_new_session=True)
@@ -53,7 +54,7 @@ def _ask(*command: str) -> tuple[bool, str]:
 
 
 def _slurm(ids: list[str]) -> dict[str, State]:
-    answered, text = _ask("squeue", "--noheader", "--states=all", "--user", getpass.getuser(), "--format=%i|%T|%r")
+    answered, text = ask("squeue", "--noheader", "--states=all", "--user", getpass.getuser(), "--format=%i|%T|%r")
     ended = "COMPLET|CANCELLED|FAIL|TIMEOUT|PREEMPTED|OUT_OF_MEMORY|DEADLINE|REVOKED"
     rows = re.findall(r"^(\d+)\|(\w+)\|(.*)$", text, re.MULTILINE)
     found = {job: State(name, reason.strip(), bool(re.search(ended, name))) for job, name, reason in rows}
@@ -63,7 +64,7 @@ def _slurm(ids: list[str]) -> dict[str, State]:
 def _pbs(ids: list[str]) -> dict[str, State]:
     states = {}
     for job in ids:
-        text = _ask("qstat", "-f", job)[1]
+        text = ask("qstat", "-f", job)[1]
         if state := re.search(r"job_state = (\w)", text):
             reason = re.search(r"comment = (.*)", text)
             states[job] = State(state[1], reason[1].strip() if reason and state[1] != "R" else "", state[1] in "CEF")
@@ -73,14 +74,14 @@ def _pbs(ids: list[str]) -> dict[str, State]:
 
 
 def _lsf(ids: list[str]) -> dict[str, State]:
-    text = _ask("bjobs", "-noheader", "-o", "jobid stat pend_reason delimiter='|'", *ids)[1]
+    text = ask("bjobs", "-noheader", "-o", "jobid stat pend_reason delimiter='|'", *ids)[1]
     rows = re.findall(r"^(\d+)\|(\w+)\|(.*)$", text, re.MULTILINE)
     found = {job: State(name, reason.strip(), name in ("DONE", "EXIT")) for job, name, reason in rows}
     return found | dict.fromkeys(re.findall(r"Job <(\d+)> is not found", text), GONE)
 
 
 def _sge(ids: list[str]) -> dict[str, State]:
-    answered, text = _ask("qstat", "-u", getpass.getuser())
+    answered, text = ask("qstat", "-u", getpass.getuser())
     rows = re.findall(r"^\s*(\d+)\s+\S+\s+\S+\s+\S+\s+(\w+)", text, re.MULTILINE)
     found = {job: State(name, has_ended="E" in name or "d" in name) for job, name in rows}
     return {job: found.get(job, GONE) for job in ids if answered}
@@ -102,7 +103,7 @@ def options_to_blame(refusal: str) -> str:
 
 def end_of_log(system: str, job: str, folder: Path) -> list[str]:
     """The log's path and its last lines. It is looked for in `folder`, unless SLURM still knows where it is."""
-    stated = re.findall(r"StdErr=(.+)", _ask("scontrol", "show", "job", job)[1]) if system == "slurm" else []
+    stated = re.findall(r"StdErr=(.+)", ask("scontrol", "show", "job", job)[1]) if system == "slurm" else []
     named = [path for path in folder.glob(f"*{job}*") if re.search(rf"(?<!\d){job}(?!\d)", path.name)]
     for path in (*map(Path, stated), *sorted(named, key=lambda path: not re.search(r"\.e", path.name))):
         try:
@@ -113,3 +114,21 @@ def end_of_log(system: str, job: str, folder: Path) -> list[str]:
         except OSError:
             continue
     return [f"Job {job} left nothing in a log in {folder}."]
+
+
+def sge_environment_on_one_host() -> str | None:
+    """The name of a parallel environment that keeps a job's cores together and that a queue offers, if there is one."""
+    answered, names = ask("qconf", "-spl")
+    if not answered:
+        return None
+    offered = " ".join(ask("qconf", "-sq", queue)[1] for queue in ask("qconf", "-sql")[1].split())
+    for name in sorted(re.findall(r"^[\w.-]+$", names, re.MULTILINE), key=lambda name: name != "smp"):
+        is_offered = re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", offered)
+        if is_offered and re.search(r"allocation_rule\s+\$pe_slots", ask("qconf", "-sp", name)[1]):
+            return str(name)
+    return None
+
+
+def sge_counts_memory_by_slot() -> bool:
+    """Whether the site has made `mem_free` a consumable, which SGE multiplies by a job's cores."""
+    return bool(re.search(r"^mem_free(\s+\S+){4}\s+YES", ask("qconf", "-sc")[1], re.MULTILINE))

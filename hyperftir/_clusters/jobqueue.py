@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import signal
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from hyperftir._clusters.batch_systems import ask, sge_counts_memory_by_slot, sge_environment_on_one_host
 from hyperftir._clusters.executors import Executor
 from hyperftir._clusters.scheduler import Cluster, needs_cluster_extra
 from hyperftir._clusters.supervisor import RefusedError, Supervisor
@@ -25,6 +27,8 @@ SYSTEMS = {
     "lsf": ("LSFCluster", "bsub", '-gpu "num={}"'),
     "sge": ("SGECluster", "qsub", "-l gpu={}"),
 }
+# Seconds that a submission may take
+_PATIENCE = 300
 _LOOPBACK = "127.0.0.1:0"
 # These go into a shell script, so each may hold only what such a value needs.
 _NAME = r"\w[\w.,@:/+-]*"
@@ -80,20 +84,56 @@ class JobQueue:
             "memory": memory,
             "queue": self.queue,
             "account" if self.cluster in ("slurm", "pbs") else "project": self.account,
-            "walltime": self.walltime,
+            "walltime": self.walltime and _spelt_for(self.cluster, self.walltime),
             "interface": self.interface,
             "python": shlex.quote(sys.executable),
             "job_extra_directives": directives,
             # --interface does not bind a worker's HTTP port. The site's own arguments come last, and so win.
             "worker_extra_args": ["--dashboard-address", _LOOPBACK, *(self.configured("worker-extra-args") or [])],
         }
-        if self.cluster == "lsf" and self.walltime and self.walltime.count(":") == 2:
-            settings["walltime"] = self.walltime.rpartition(":")[0]  # LSF takes hours and minutes
+        if self.cluster == "lsf" and not self.configured("log-directory"):  # or LSF would mail the log
+            directives += [
+                f"-{kind} hyperftir-%J.{end}"
+                for kind, end in (("o", "out"), ("e", "err"))
+                if not any(each.startswith(f"-{kind}") for each in directives)
+            ]
+        if self.cluster == "sge":
+            settings["job_extra_directives"] = directives = self._sge_directives(directives, parse_bytes(memory))
         if self.gpus and self.cluster == "pbs":
             settings["resource_spec"] = f"select=1:ncpus={self.cores}:mem={parse_bytes(memory)}B:ngpus={self.gpus}"
         elif self.gpus:
             directives.append(SYSTEMS[self.cluster][2].format(self.gpus))
         return settings
+
+    def _sge_directives(self, directives: list[str], memory: int) -> list[str]:
+        """SGE gives several cores only through a parallel environment, and the site chooses its name."""
+        named = [each.split()[1] for each in directives if re.match(r"-pe \S", each)]
+        directives = [each for each in directives if not each.startswith("-pe ")]
+        if self.cores > 1:
+            environment = named[-1] if named else sge_environment_on_one_host()
+            if environment is None:
+                raise HyperftirError(
+                    f"`--cluster sge`: a job of {self.cores} cores needs the site's parallel environment for one host, "
+                    "and qconf names none. Use `--cores 1`, or put this in ~/.config/dask/jobqueue.yaml: "
+                    'jobqueue: {sge: {job-extra-directives: ["-pe NAME 1"]}}'
+                )
+            directives.append(f"-pe {environment} {self.cores}")
+        if not re.search(r"mem|rss", " ".join([*directives, self.configured("resource-spec") or ""])):
+            slots = self.cores if sge_counts_memory_by_slot() else 1
+            directives.append(f"-l mem_free={-(-memory // (slots * 2**20))}M")
+        return directives
+
+
+def _spelt_for(system: str, walltime: str) -> str:
+    """A wall time as the batch system writes it. Only SLURM knows days, and LSF has no seconds."""
+    days, _, rest = walltime.rpartition("-")
+    if system == "slurm" or not (days or rest.count(":") == 2):
+        return walltime
+    hours, minutes, seconds = map(int, [*rest.split(":"), "0", "0"][:3])
+    hours += 24 * int(days or 0)
+    if system == "lsf":
+        return "{:02d}:{:02d}".format(*divmod(60 * hours + minutes + (seconds > 0), 60))
+    return f"{hours:02d}:{minutes:02d}:{seconds:02d}"
 
 
 def gpu_of(worker_name: str, gpus: int) -> int:
@@ -114,24 +154,37 @@ def _one_gpu_each(gpus: int) -> Any:
 
 
 class _Queue:
-    """dask-jobqueue writes the job scripts, from our options and the site's configuration, and submits them."""
+    """dask-jobqueue writes the job scripts, from our options and the site's configuration.
+
+    They are submitted here, as it would drop what bsub says of a refusal.
+    """
 
     def __init__(self, cluster: Any) -> None:
         self._cluster = cluster
-        self._jobs = dict[str, Any]()
+
+    def _job(self, name: str) -> Any:
+        return self._cluster.job_cls(self._cluster.scheduler_address, name=name, **self._cluster.new_spec["options"])
 
     def submit(self, name: str) -> str:
-        cluster = self._cluster
-        job = cluster.job_cls(cluster.scheduler_address, name=name, **cluster.new_spec["options"])
-        try:
-            cluster.sync(job.start)
-        except (RuntimeError, ValueError, OSError) as error:
-            raise RefusedError(" ".join(str(error).rpartition("stderr:")[2].split()) or repr(error)) from error
-        self._jobs[job.job_id] = job
-        return str(job.job_id)
+        job = self._job(name)
+        with job.job_file() as script:
+            by_stdin = getattr(job, "use_stdin", False)
+            command = [*shlex.split(job.submit_command), *([] if by_stdin else [script])]
+            try:
+                text = Path(script).read_bytes() if by_stdin else b""
+                done = subprocess.run(
+                    command, input=text, capture_output=True, timeout=_PATIENCE, check=False, start_new_session=True
+                )
+            except (OSError, subprocess.TimeoutExpired) as error:
+                raise RefusedError(str(error)) from error
+        said, complaint = (" ".join(stream.decode(errors="replace").split()) for stream in (done.stdout, done.stderr))
+        found = re.search(job.job_id_regexp, said)
+        if done.returncode or not found:
+            raise RefusedError((complaint or said).rstrip(".") or f"{command[0]} ended with status {done.returncode}")
+        return found["job_id"]
 
     def cancel(self, job: str) -> None:
-        self._cluster.sync(self._jobs.pop(job).close)
+        ask(*shlex.split(self._cluster.job_cls.cancel_command), job)
 
 
 def _dask_jobqueue() -> Any:

@@ -14,6 +14,7 @@ import xarray as xr
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._model.labels import CUBES, CURVES, VISIBLE_IMAGES
+from hyperftir._store.manifest import HIDDEN_GROUPS
 from hyperftir._system.folders import fold
 
 DIMS = ("wavenumber", "y", "x")
@@ -29,7 +30,7 @@ _RESERVED = {
     *_BESIDE_A_CUBE,
     "scores",
     "component",
-    "manifest",
+    *HIDDEN_GROUPS,
     "band",
     "image_frame",
     "rgb",

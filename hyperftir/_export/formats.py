@@ -75,12 +75,14 @@ def export(
         _export_mosaic(cube, output, overwrite)
         return output
     targets = [followed(path) for path in (output, *([envi.data_path(output)] if extension == ".hdr" else []))]
-    with writing(output):
+    with writing(output, others=targets):
         is_ours = is_our_export(targets[0], extension)
         check_target(targets[0], cube.path, is_ours=is_ours, overwrite=overwrite)
         for data in targets[1:]:
             check_target(data, cube.path, is_ours=is_ours and describes(targets[0], data), overwrite=overwrite)
-        check_space(targets[-1], 0 if extension == ".csv" else 4 * math.prod(cube.shape))
+        writer = import_module(f"hyperftir._export.{_WRITERS[extension]}") if extension in _WRITERS else None
+        size = getattr(writer, "bytes_needed", lambda _: 4 * math.prod(cube.shape))(cube)
+        check_space(targets[-1], 0 if extension == ".csv" else size)
         with publishing(*targets) as (temporary, *others):
             if extension == ".hdr":
                 envi.write(cube, temporary, others[0])
@@ -90,8 +92,8 @@ def export(
                 csv_table.write_pixels(cube, pixels, temporary)
             elif extension == ".csv":
                 csv_table.write_mean(cube, temporary)
-            else:
-                import_module(f"hyperftir._export.{_WRITERS[extension]}").write(cube, temporary)
+            elif writer:
+                writer.write(cube, temporary)
     return output
 
 
@@ -100,7 +102,7 @@ def _export_mosaic(cube: Cube, output: Path, overwrite: bool) -> None:
 
     mosaic = agilent.mosaic_of(cube)
     header = followed(output)
-    with writing(output):
+    with writing(output, others=agilent.tile_paths(header, mosaic)):
         earlier = agilent.earlier_tiles(cube, header)
         tiles = agilent.tile_paths(header, mosaic)
         check_target(header, cube.path, is_ours=True, overwrite=overwrite)

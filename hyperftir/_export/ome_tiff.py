@@ -14,10 +14,22 @@ from hyperftir._export import pyramid
 from hyperftir._export.pyramid import TiledImage
 from hyperftir._export.targets import pitch_or_warn
 
+# The tags of one band at one level, and its name
+_PAGE_BYTES = 512
+
+
+def _tile(shape: tuple[int, int, int]) -> tuple[int, int, int]:
+    side = min(pyramid.TILE, max(16, next_power_of_two(min(shape[1:]))))
+    return 1, side, side
+
+
+def bytes_needed(cube: Cube) -> int:
+    return pyramid.padded_bytes(cube, _tile) + _PAGE_BYTES * cube.shape[0] * len(pyramid.level_shapes(cube.shape))
+
 
 def write(cube: Cube, path: Path) -> None:
     shapes = pyramid.level_shapes(cube.shape)
-    sides = [min(pyramid.TILE, max(16, next_power_of_two(min(shape[1:])))) for shape in shapes]
+    sides = [_tile(shape)[1] for shape in shapes]
     metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.variable, "Channel": {"Name": cube.band_names}}
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):

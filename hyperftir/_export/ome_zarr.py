@@ -16,13 +16,27 @@ from hyperftir._export import pyramid
 from hyperftir._export.pyramid import TiledImage
 from hyperftir._export.targets import pitch_or_warn
 from hyperftir._store.shard import with_checksum
+from hyperftir._system.atomic import check_length
 
 _CHUNK = (8, pyramid.TILE, pyramid.TILE)
 _DIMS = ("c", "y", "x")
 _ABSENT = 2**64 - 1
+# One band's entries in the metadata
+_LABEL_BYTES = 512
+
+
+def _chunk(shape: tuple[int, int, int]) -> tuple[int, ...]:
+    return tuple(min(size, side) for size, side in zip(shape, _CHUNK, strict=True))
+
+
+def bytes_needed(cube: Cube) -> int:
+    return pyramid.padded_bytes(cube, _chunk) + _LABEL_BYTES * cube.shape[0]
 
 
 def write(cube: Cube, path: Path) -> None:
+    path.mkdir()
+    # Zarr writes each file under a temporary name of its own.
+    check_length(path, files=len("/visible_overview/0/zarr..partial") + 32, folders=len("/visible_overview/0/c/0/0"))
     shapes = pyramid.level_shapes(cube.shape)
     group = zarr.create_group(path, zarr_format=3)
     with ExitStack() as stack:
@@ -130,7 +144,7 @@ class _Shards:
     """One level's files. Zarr would rewrite a whole shard for each block that touches it."""
 
     def __init__(self, folder: Path, shape: tuple[int, int, int]) -> None:
-        self.chunk = tuple(min(size, side) for size, side in zip(shape, _CHUNK, strict=True))
+        self.chunk = _chunk(shape)
         self._folder = folder
         self._chunks = -(-np.array(shape) // self.chunk)
         self._per_shard = np.minimum(self._chunks, np.array(pyramid.BLOCK) // _CHUNK).tolist()

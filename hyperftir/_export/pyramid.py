@@ -3,6 +3,7 @@
 Their uncompressed tiles are laid out first and filled in place, so that a cube is read once, in its own order.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -93,3 +94,10 @@ def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
                 level[bands, rows, columns] = block
                 if len(indexes) > 1:
                     progress(done, len(indexes))
+
+
+def padded_bytes(cube: Cube, tile_of: Callable[[tuple[int, int, int]], tuple[int, ...]]) -> int:
+    """What all levels and the visible images take, where each level is padded to whole tiles of `tile_of(shape)`."""
+    levels = (zip(shape, tile_of(shape), strict=True) for shape in level_shapes(cube.shape))
+    values = sum(math.prod(-(-size // side) * side for size, side in level) for level in levels)
+    return 4 * values + sum(image.rgb.size for image in cube.visible())

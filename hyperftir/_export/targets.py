@@ -3,17 +3,20 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, warn
 from hyperftir._store.metadata import group_attrs
 from hyperftir._store.probe import enclosing_store
+from hyperftir._system.folders import children
 
 _HEAD = 2**16
+_EXPORTED_TITLES = rb"x,y,(height|area) [-+.,/ \w]+|wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*)"
+_SPECTRUM_TITLES = rb"wavenumber,(real,imaginary|absorbance|transmittance|single_beam|phase)"
 _MARKS = {
     ".hdr": rb"ENVI\r?\ndescription = \{\w+, from hyperftir\}",
     ".mat": rb"MATLAB 5\.0 MAT-file, written by hyperftir",
-    ".csv": rb"x,y,(height|area) [-+.,/ \w]+\r?\n|wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*"
-    rb"|real,imaginary|absorbance|transmittance|single_beam|phase)\r?\n",
     ".html": rb'(?s).{0,400}<meta name="generator" content="hyperftir">',
 }
 
@@ -27,17 +30,39 @@ def is_our_export(path: Path, extension: str) -> bool:
     if extension == ".ome.zarr":
         ours = path.is_dir() and {"ome", "hyperftir"} <= group_attrs(path).keys()
         return ours and all(
-            re.fullmatch(r"\d+|visible(_captured|_overview)?|zarr\.json|\.DS_Store|Thumbs\.db", child.name)
-            for child in path.iterdir()
+            re.fullmatch(r"\d+|visible(_captured|_overview)?|zarr\.json", child.name) for child in children(path)
         )
     if not path.is_file():
         return False
+    if extension == ".csv":
+        return _is_our_table(path)
     if extension in _MARKS:
         return bool(re.match(_MARKS[extension], _head(path)))
     try:
         return _is_our_netcdf(path) if extension == ".nc" else _is_our_tiff(path)
     except Exception:  # both libraries raise many kinds on a file that is not theirs
         return False
+
+
+def _is_our_table(path: Path) -> bool:
+    """A CSV file has no room for a mark. But ours has our titles, and each number just as nine digits write it."""
+    titles, _, rest = _head(path).replace(b"\r\n", b"\n").partition(b"\n")
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - _HEAD))
+        rows = rest.split(b"\n")[:-1] + file.read().splitlines()[1:]
+    cells = [row.decode("latin-1").split(",") for row in rows]
+    try:
+        is_as_written = all(
+            len(row) == titles.count(b",") + 1 and row == [f"{float(x):.9g}" for x in row] for row in cells
+        )
+    except ValueError:
+        return False
+    if re.fullmatch(_EXPORTED_TITLES, titles):
+        return is_as_written
+    # Anyone might give a spectrum these titles, so its values must be float32 to their last digit as well.
+    values = [row[-1] for row in cells]
+    is_float32 = is_as_written and all(value == f"{np.float32(value):.9g}" for value in values)
+    return bool(re.fullmatch(_SPECTRUM_TITLES, titles)) and is_float32 and max(map(len, values), default=0) > 9
 
 
 def _is_our_netcdf(path: Path) -> bool:

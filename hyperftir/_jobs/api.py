@@ -127,8 +127,9 @@ def convert_batch(
 
 @_with_named(IngestKeywords)
 def ingest(source: PathLike, output: PathLike, **options: Unpack[IngestKeywords]) -> Path:
-    """Copy a measurement's interferograms, bit for bit and compressed, to a Zarr store.
+    """Archive a measurement in a Zarr store, bit for bit and compressed.
 
+    It keeps the interferograms, the header, the visible images and the background, but not the vendor's spectra.
     The store can stand for the measurement, as input or as background. Its keywords mean what they do in `convert`.
 
     Examples

@@ -1,6 +1,6 @@
 """Converting one measurement, or many in one run. In a batch, one that fails does not stop the others.
 
-A measurement belongs to whoever holds its lock. The operating system frees that when a process dies, so any number
+A measurement belongs to whoever holds its lease. That lapses when a process dies, so any number
 of processes can be given the same batch, and need nothing else to agree on.
 """
 
@@ -22,15 +22,17 @@ from hyperftir._jobs.archived import skip_if_finished
 from hyperftir._jobs.entry import Entry, space_needed
 from hyperftir._jobs.request import Request
 from hyperftir._output.destination import exists_already, output_for
-from hyperftir._output.partial import BusyError
+from hyperftir._output.partial import BusyError, Partial
 from hyperftir._store.probe import StoreProbe
 from hyperftir._system.atomic import writing
 from hyperftir._system.folders import fold, remembering
-from hyperftir._system.paths import absolute, check_space
+from hyperftir._system.paths import absolute, check_space, followed
 
 _EXPORTS = (".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")
 # Seconds between tries of a measurement that another process holds
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
+# Seconds between reminders that we wait, and without progress before we give up
+_REMINDER, _PATIENCE = 60, 3600
 
 
 def convert_one(source: Path, output: Path, request: Request) -> Entry:
@@ -148,18 +150,33 @@ def _is_background(found: Found, request: Request, named_as_background: set[str]
 
 def run_entries(entries: list[Entry], request: Request, executor: Executor) -> None:
     """Run the entries until each is finished or has failed, whichever process did it."""
-    pause, said = _FIRST_PAUSE, ""
+    pause = _FIRST_PAUSE
+    said, said_at = "", 0.0
+    # For each output that another process holds: its last change, and when we first saw that
+    seen: dict[Path, tuple[int, float]] = {}
     while True:
         if executor.most_jobs > 1:
             _overlapping(entries, request, executor)
         else:
             for entry in entries:
                 _try(entry, request, executor)
+        now = time.monotonic()
+        for entry in (entry for entry in entries if entry.result == "planned"):
+            change = Partial(followed(entry.output)).last_change()
+            if seen.get(entry.output, (None,))[0] != change:
+                seen[entry.output] = change, now
+            elif now - seen[entry.output][1] > _PATIENCE:
+                stuck = (
+                    f"{entry.output}: another hyperftir holds it, and has done no tile for {_PATIENCE // 60} minutes."
+                )
+                entry.fail(BusyError(f"{stuck} Stop that one, and run the `same command` again."))
         entries = [entry for entry in entries if entry.result == "planned"]
         if not entries:
             return
-        if (names := listing([entry.output.name for entry in entries], 4)) != said:
-            log.info("Waiting for other processes, which are writing %s.", said := names)
+        names = listing([entry.output.name for entry in entries], 4)
+        if names != said or now - said_at > _REMINDER:
+            log.info("Waiting for other processes, which are writing %s.", names)
+            said, said_at = names, now
         time.sleep(pause)
         pause = min(2 * pause, _LONGEST_PAUSE)
 

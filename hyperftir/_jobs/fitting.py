@@ -99,7 +99,7 @@ class _LookTask:
         # A damaged tile is reported when it is converted.
         with suppress(DamagedTileError), self.pipeline.buffers() as buffers, one_blas_thread():
             seen = io.BytesIO()
-            np.save(seen, self.look(self.pipeline.run_steps(tile, state, buffers, *self.tiling.region(place))))
+            np.save(seen, self.pipeline.run_steps(tile, state, buffers, self.tiling.region(place), self.look))
             with replacing(self._path(place)) as temporary:
                 temporary.write_bytes(with_checksum(seen.getvalue()))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
+from hyperftir._archive.gathering import gather_originals
 from hyperftir._cleaning.binning import binned_pixel_map
 from hyperftir._errors import HyperftirError
 from hyperftir._jobs.request import Request
@@ -16,6 +17,7 @@ from hyperftir._recipe.bands import bands_within
 from hyperftir._recipe.options import DEFAULT_QUANTITY
 from hyperftir._steps.remove_gases import RemoveGases
 from hyperftir._steps.step import Step, StepInput, plan_steps
+from hyperftir._store.originals import Originals
 from hyperftir._transform.conversion import plan_conversion
 from hyperftir._transform.signals import Signal
 from hyperftir._transform.stage import Copy, Stage, Transform
@@ -29,6 +31,7 @@ class Job:
     stage: Stage
     steps: tuple[Step, ...] = ()
     backend: str = "auto"
+    originals: Originals | None = None
 
     @cached_property
     def cubes(self) -> list[Labels]:
@@ -55,7 +58,14 @@ class Job:
                 copied = {key: binned_pixel_map(key, copied[key], step.shrinks, labels.image_shape) for key in copied}
         fingerprint = background.fingerprint() if background else ""
         return PlannedStore(
-            self.source, self.cubes[-1], self.grid_after(len(self.steps)), fingerprint, maps, copied, inputs
+            self.source,
+            self.cubes[-1],
+            self.grid_after(len(self.steps)),
+            fingerprint,
+            maps,
+            copied,
+            inputs,
+            self.originals,
         )
 
     @cached_property
@@ -69,7 +79,8 @@ class Job:
 def plan_job(source: Source, request: Request) -> Job:
     """Decide all that will be done to a measurement."""
     if request.ingest:
-        return Job(source, Copy(zpd_index=source.acquisition.zpd_index))
+        originals = gather_originals(source, request.background, strict=request.strict)
+        return Job(source, Copy(zpd_index=source.acquisition.zpd_index), originals=originals)
     steps = request.steps
     stage: Stage
     if source.labels.content == INTERFEROGRAMS:

@@ -22,6 +22,7 @@ from hyperftir._transform.background import GivenBackground
 class IngestKeywords(TypedDict, total=False):
     """The keywords of `ingest`, which `convert` takes too."""
 
+    background: GivenBackground
     workers: int | None
     scheduler: str | None
     strict: bool
@@ -41,7 +42,6 @@ class IngestKeywords(TypedDict, total=False):
 class ConvertKeywords(IngestKeywords, total=False):
     """The keywords of `convert` and `convert_batch`. Each is a field of one of the option objects below."""
 
-    background: GivenBackground
     quantity: Quantity
     preset: Preset | None
     apodization: str | None

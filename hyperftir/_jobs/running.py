@@ -1,11 +1,10 @@
 """Running a job to a finished store, from wherever an earlier run stopped."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hyperftir._backends.selection import cleans_on_a_gpu
 from hyperftir._checks.tiles import tile_faults
 from hyperftir._clusters.executors import Executor
 from hyperftir._errors import HyperftirError, listing, log
@@ -19,10 +18,11 @@ from hyperftir._model.source import Fault, report_faults
 from hyperftir._output.destination import Destination, check_nothing_lost, check_output, look_again
 from hyperftir._output.partial import Partial
 from hyperftir._output.planned import settings_of
-from hyperftir._output.publishing import mend_in_place, write_the_rest
+from hyperftir._output.publishing import mend_in_place, with_earlier_originals, write_the_rest
 from hyperftir._output.records import Record
 from hyperftir._output.resuming import changed_inputs, earlier_work, finished_tiles, inputs_of, kept_tiles, stamps_of
 from hyperftir._progress import progress_of
+from hyperftir._steps.self_check import steps_run_on_a_gpu
 from hyperftir._store.shard import shard_path
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import check_space
@@ -56,7 +56,7 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     report_faults(source.path, source.faults_beyond(kept), strict=request.strict)
 
     stage, files = job.stage.start(partial.inputs)
-    partial.rehearse(replaces=not mending, surveys=bool(job.steps))
+    partial.rehearse(job.planned.longest_paths, replaces=not mending, surveys=bool(job.steps))
     inputs = inputs_of(job.planned, files + [path for step in job.steps for path in step.inputs])
     stamps = stamps_of(inputs)
     earlier = earlier_work(job.planned, partial, inputs, request.overwrite)
@@ -83,14 +83,17 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
         pipeline, job.fit, tuple(planned.maps), planned.labels.stored, planned.grid, planned.layout, partial.store, work
     )
     faults = {place: fault for place, fault in source.faults.items() if place in source.tiles or place not in done}
-    faults |= _run_tiles(job, task, executor, done, request.strict)
-    if changed := changed_inputs(stamps, inputs):
+    faults |= _run_tiles(job, task, executor, done, request.strict, partial.check_lease)
+    if changed := changed_inputs(source, work, stamps, inputs):
         raise HyperftirError(f"{partial.path}: {changed}. Add `--overwrite` to start again.")
     findings = {place: done[place].findings for place in sorted(done)}
     report_faults(source.path, tile_faults(findings).values(), strict=request.strict)
     faults |= tile_faults(findings)
     job.stage.review(findings)
 
+    partial.check_lease()
+    if planned.originals:
+        planned = replace(planned, originals=with_earlier_originals(planned, partial.output, is_mending=bool(mending)))
     write_the_rest(planned, partial.store, work, done, faults)
     check_output(partial.output, planned.labels.content, planned.inputs)
     if mending:
@@ -108,6 +111,7 @@ def _with_fit(records: Mapping[Place, Record], fit: str) -> dict[Place, Record]:
 def _pipeline(job: Job, stage: StripFunction, executor: Executor) -> Pipeline:
     """The work on a tile, as yet without the steps."""
     transforms_on_gpu = isinstance(job.stage, Transform) and job.stage.conversion.backend == "cuda"
+    steps_on_gpu = bool(job.steps and executor.call(steps_run_on_a_gpu, job.backend))
     return Pipeline(
         source_dtype=job.source.labels.dtype,
         stage=stage,
@@ -116,7 +120,8 @@ def _pipeline(job: Job, stage: StripFunction, executor: Executor) -> Pipeline:
         steps=(),
         cube=job.source.cube,
         bands=(job.stage.bands if isinstance(job.stage, Copy) else None) or slice(None),
-        on_gpu=transforms_on_gpu or bool(job.steps and executor.call(cleans_on_a_gpu, job.backend)),
+        on_gpu=transforms_on_gpu or steps_on_gpu,
+        steps_on_gpu=steps_on_gpu,
     )
 
 
@@ -128,7 +133,7 @@ def _check_visible(source: Path) -> None:
 
 
 def _run_tiles(
-    job: Job, task: TileTask, executor: Executor, done: dict[Place, Record], strict: bool
+    job: Job, task: TileTask, executor: Executor, done: dict[Place, Record], strict: bool, check: Callable[[], None]
 ) -> dict[Place, Fault]:
     """Run the tiles that are not `done`, and add them to that. Returns those that turned out to be damaged."""
     source = job.source
@@ -142,6 +147,7 @@ def _run_tiles(
     with progress_of(source.path.name) as progress:
 
         def on_done(place: Place, record: Record) -> None:
+            check()
             if record.damage:
                 damaged[place] = Fault(Status.DAMAGED, record.damage)
                 report_faults(source.path, [damaged[place]], strict=strict)

@@ -1,16 +1,17 @@
 """The work on one tile: read it, run the stage and the steps, write it. No array crosses the network."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from hyperftir._arrays import Array, Buffers, on_host, padded, scratch
 from hyperftir._backends.selection import on_the_gpu, pinned_buffers
-from hyperftir._errors import HyperftirError
+from hyperftir._errors import HyperftirError, log
 from hyperftir._formats.agilent.tiles import AgilentTile
 from hyperftir._model.grid import Grid, Place, tile_name
 from hyperftir._model.source import (
@@ -31,6 +32,7 @@ from hyperftir._system.parallel import one_blas_thread
 from hyperftir._system.streaming import Stream, may_write_behind, streaming
 from hyperftir._transform.stage import Strip, StripFunction, TileState
 
+T = TypeVar("T")
 Turn = AbstractContextManager[object]
 
 
@@ -50,6 +52,7 @@ class Pipeline:
     cube: CubeReader | None
     bands: slice
     on_gpu: bool
+    steps_on_gpu: bool
 
     def buffers(self) -> AbstractContextManager[Buffers]:
         """Memory for a tile. A GPU copies straight from the buffer that is read, and to the one that is written."""
@@ -72,12 +75,27 @@ class Pipeline:
         for rows in ShardLayout.for_tile(tile.shape).strips:
             yield Strip(rows, block[:, rows])
 
-    def run_steps(self, tile: Tile, state: TileState, buffers: Buffers, rows: slice, columns: slice) -> Patch:
-        """These pixels of the cube that the steps leave, on loan. Unless a store is read, they are the `tile`'s."""
+    def _run_steps(
+        self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], use: Callable[[Patch], T]
+    ) -> T:
         read: PatchReader = self._read_cube if self.cube else self._whole(tile, state, buffers).part
         for step in self.steps:
             read = partial(step.read, read)
-        return read(rows, columns)
+        return use(read(*region))
+
+    def run_steps(
+        self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], use: Callable[[Patch], T]
+    ) -> T:
+        """Use a region of the cube that the steps leave, which is on loan. Unless a store is read, it is the `tile`.
+
+        If a GPU runs out of memory, the CPU does it again.
+        """
+        if self.steps_on_gpu:
+            with suppress(MemoryError):  # which CuPy's own is too
+                return self._run_steps(tile, state, buffers, region, use)
+            log.warning("%s: the GPU has too little memory free for the steps, so the CPU does them.", state.name)
+            state.maps = self.begin(state.place, tile).maps
+        return replace(self, steps_on_gpu=False)._run_steps(tile, state, buffers, region, use)
 
     def _read_cube(self, rows: slice, columns: slice) -> Patch:
         assert self.cube is not None
@@ -95,7 +113,7 @@ class Pipeline:
         return self._where_steps_run(Patch(values, rows, columns, state.maps).unmasked())
 
     def _where_steps_run(self, patch: Patch) -> Patch:
-        return replace(patch, values=on_the_gpu(patch.values)) if self.on_gpu else patch
+        return replace(patch, values=on_the_gpu(patch.values)) if self.steps_on_gpu else patch
 
 
 @dataclass(frozen=True)
@@ -164,9 +182,13 @@ class TileTask:
             if self.pipeline.cube:
                 state.findings["source"] = fingerprint_of_tile(tile)
             with one_blas_thread():
-                patch = self.pipeline.run_steps(tile, state, buffers, *self.grid.region(state.place))
-            state.maps = patch.maps
-            values = padded(on_host(patch.finished()), self.grid.tile_shape)
+                region = self.grid.region(state.place)
+                values, state.maps = self.pipeline.run_steps(tile, state, buffers, region, _finished_on_host)
+            values = padded(values, self.grid.tile_shape)
             for rows in self.layout.strips:
                 in_the_shard()[...] = values[:, rows]
                 yield with_room.pop()
+
+
+def _finished_on_host(patch: Patch) -> tuple[Array, dict[str, Array]]:
+    return on_host(patch.finished()), patch.maps

@@ -127,12 +127,15 @@ class Labels:
         taken = Acquisition.from_attrs(self.attrs)
         if not (taken and self.in_micrometres):
             return None
-        rows, columns = (
-            np.floor(centres / (side * taken.pixel_size)).astype(np.intp)
-            for centres, side in zip((self.y, self.x), taken.tile_shape, strict=True)
-        )
-        inside = min(rows[0], columns[0]) >= 0 and rows[-1] < taken.tiles_down and columns[-1] < taken.tiles_across
-        return (rows, columns) if inside else None
+        numbers = []
+        for centres, side, count in zip((self.y, self.x), taken.tile_shape, taken.grid.shape, strict=True):
+            size = side * taken.pixel_size
+            # The last bin may reach so far past the slide's edge that its centre does too.
+            last_begins = centres[-2:].mean() if len(centres) > 1 else 0
+            if centres[0] < 0 or last_begins >= size * count:
+                return None
+            numbers.append(np.minimum(np.floor(centres / size).astype(np.intp), count - 1))
+        return numbers[0], numbers[1]
 
     @property
     def tiling(self) -> Tiling:

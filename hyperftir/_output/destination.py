@@ -17,11 +17,12 @@ from hyperftir._store.inspection import additions, inspect_store
 from hyperftir._store.manifest import MANIFEST_FILE
 from hyperftir._store.probe import StoreProbe, enclosing_store
 from hyperftir._store.reading import StoreReader
+from hyperftir._system.folders import children
 from hyperftir._system.paths import stamp
 
 
 def is_taken(output: Path) -> bool:
-    return (output.exists() or output.is_symlink()) and not (output.is_dir() and not any(output.iterdir()))
+    return (output.exists() or output.is_symlink()) and not (output.is_dir() and not children(output))
 
 
 def check_output(output: Path, content: str, inputs: Sequence[Path]) -> None:

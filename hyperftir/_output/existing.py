@@ -13,6 +13,8 @@ from hyperftir._output.planned import PlannedStore, differences, kind_of
 from hyperftir._output.records import Record, records_in
 from hyperftir._store import format_1
 from hyperftir._store.inspection import inspect_store
+from hyperftir._store.manifest import ORIGINALS_GROUP
+from hyperftir._store.originals import BACKGROUND_FOLDER, has_originals, lists_original
 from hyperftir._store.probe import StoreProbe
 from hyperftir._store.reading import StoreReader
 from hyperftir._store.shard import file_checksum
@@ -63,12 +65,23 @@ def examine(planned: PlannedStore, store: StoreProbe, *, every_byte: bool, was_b
     kept = {place: record for place, record in records.items() if record.shard_bytes and place not in redone}
     reasons = found.damage + (["it was being mended"] if found.edited else [])
     reasons += [f"{name_of(source.tiles[place], place)} has arrived" for place in sorted(arrived)]
+    reasons += [f"{name} has arrived" for name in _late_companions(planned, store)]
     if reasons and (gone := had - kept.keys() - source.tiles.keys()):
         raise HyperftirError(
             f"{store.path}: needs mending ({listing(reasons)}), but {source.path} now lacks {_tiles(gone)}. "
             "Bring that back."
         )
     return Existing(store, found.files, kept, reasons)
+
+
+def _late_companions(planned: PlannedStore, store: StoreProbe) -> list[str]:
+    """The visible images, and an archive's other files, that the source has and the store lacks."""
+    if store.manifest is None:
+        return []
+    images = [f"the image {image.name}" for image in planned.source.visible() if image.name not in store.manifest.nodes]
+    names = planned.originals.files if planned.originals and has_originals(store) else ()
+    has_background = any(name.startswith(f"{ORIGINALS_GROUP}/{BACKGROUND_FOLDER}/") for name in store.manifest.files)
+    return images + [name for name in names if not lists_original(store, name) and not (has_background and "/" in name)]
 
 
 def _tiles(places: Iterable[Place]) -> str:
@@ -118,10 +131,11 @@ def _compared_tiles(source: Source, store: StoreProbe) -> Iterator[tuple[Place, 
     if store.manifest and store.manifest.notes.get("source") == kind_of(source):
         for place, record in records_in(store).items():
             if place in source.tiles and "file" not in record.findings:
-                yield place, _is_same(source.tiles[place], record)
+                yield place, is_same_tile(source.tiles[place], record)
 
 
-def _is_same(tile: Tile, record: Record) -> bool:
+def is_same_tile(tile: Tile, record: Record) -> bool:
+    """Whether a tile still holds what its record was made from."""
     try:
         return bool(fingerprint_of_tile(tile) == record.findings["source"])
     except DamagedTileError:  # the store may be the better copy by now
@@ -131,4 +145,4 @@ def _is_same(tile: Tile, record: Record) -> bool:
 def _was_copied_again(tile: Tile, record: Record) -> bool:
     if checksum := record.findings.get("file"):
         return bool(checksum != file_checksum(tile.path))
-    return "file" in record.findings and "source" in record.findings and not _is_same(tile, record)
+    return "file" in record.findings and "source" in record.findings and not is_same_tile(tile, record)

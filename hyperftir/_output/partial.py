@@ -1,7 +1,7 @@
-"""OUT.partial: the one writer's lock, what the work is for, and the renames that complete a store.
+"""OUT.partial: the one writer's lease, what the work is for, and the renames that complete a store.
 
 OUT.partial/hyperftir-work   an empty file, whose name shows that the folder is ours
-OUT.partial/hyperftir.lock   held while a writer lives
+OUT.partial/hyperftir-*-*    the writer's lease
 OUT.partial/job.json         the settings and the inputs' stamps
 OUT.partial/work-*/          a record for each finished tile, what surveys saw, and temporary files
 OUT.partial/inputs/          what the caller gave in memory, as files for the workers
@@ -17,8 +17,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from hyperftir._errors import HyperftirError
 from hyperftir._store.manifest import MANIFEST_FILE
 from hyperftir._system.atomic import (
@@ -31,10 +29,13 @@ from hyperftir._system.atomic import (
     sync,
     sync_tree,
 )
+from hyperftir._system.folders import children, files_below, is_systems_own
+from hyperftir._system.lease import LEASE_NAME, HeldError, Lease
 
-_MARK, _LOCK = "hyperftir-work", "hyperftir.lock"
-_OURS = re.compile(r"job\.json(\..*\.partial)?|work-[0-9a-f]{8}|inputs|store|replaced|probe-*|lock")
-_LONGEST = len("/store/visible_overview_x/zarr.json"), len("/inputs/background_0000_0000.npy.12345678.partial")
+_MARK = "hyperftir-work"
+_OURS = re.compile(r"job\.json(\..*\.partial)?|work-[0-9a-f]{8}|inputs|store|replaced|probe-*|lock|hyperftir\.lock")
+# The longest path that a tile's task writes, by whether it has surveys or inputs
+_LONGEST = len("/work-12345678/139.12345678.partial"), len("/inputs/background_0000_0000.npy.12345678.partial")
 
 
 class BusyError(HyperftirError):
@@ -47,6 +48,7 @@ class Partial:
         self.path = output.with_name(output.name + ".partial")
         self.store, self.inputs = self.path / "store", self.path / "inputs"
         self._job, self._replaced = self.path / "job.json", self.path / "replaced"
+        self._lease: Lease | None = None
 
     def job(self) -> dict[str, Any] | None:
         """What the unfinished work is for, if there is any."""
@@ -62,10 +64,10 @@ class Partial:
             return
         if self.path.is_dir() and self.path.resolve() == self.path.parent.resolve() / self.path.name:
             try:
-                names = {child.name for child in self.path.iterdir()}
+                names = {child.name for child in children(self.path)}
             except FileNotFoundError:  # another process has just finished with it
                 return
-            if not names or names & {_MARK, _LOCK} or self.job():
+            if not names or names & {_MARK, "hyperftir.lock"} or any(map(LEASE_NAME.fullmatch, names)) or self.job():
                 return
         raise HyperftirError(
             f"{self.path}: exists and was not made by hyperftir. Move it away, or choose another output."
@@ -73,41 +75,57 @@ class Partial:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The operating system frees the lock when its holder dies, however it dies."""
+        """Be the one writer meanwhile, or raise BusyError."""
         self.check_ownership()
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / _LOCK)
+        self._lease = lease = Lease(self.path)
         with suppress(FileExistsError):
             self.path.mkdir()
         try:
-            lock.acquire(blocking=False)
-            (self.path / _MARK).touch()
-        except (Timeout, FileNotFoundError) as error:  # its last holder may be removing the folder just now
-            lock.release()
-            if not isinstance(error, Timeout) and self.path.exists():
-                check_length(self.path, len(_LOCK) + 1)
+            lease.acquire()
+        except (HeldError, FileNotFoundError) as error:  # its last holder may be removing the folder just now
+            if isinstance(error, FileNotFoundError) and self.path.exists():
+                check_length(self.path, files=len(lease.file.name) + 1)
+            who = f" ({error})" if isinstance(error, HeldError) else ""
             raise BusyError(
-                f"{self.output}: another hyperftir is writing it now. Wait for that one to finish, or stop it. "
-                f"If none is running, delete {lock.lock_file}."
+                f"{self.output}: another hyperftir is writing it now{who}. Wait for that one to finish, or stop it."
             ) from None
         try:
+            (self.path / _MARK).touch()
             for path in (self.path / _MARK, self.path):
                 sync(path)
             if self._replaced.exists() and not self.output.exists():  # stopped between two renames
                 rename(self._replaced, self.output)
             yield
         finally:
-            spent = self.path.exists() and not self.store.exists()
-            if spent:
+            self._leave(lease)
+
+    def _leave(self, lease: Lease) -> None:
+        """Give up the lease, and remove the folder if no work is left in it."""
+        is_spent = False
+        with suppress(OSError):
+            if lease.is_held and not self.store.exists():
                 self._clear(discard)
-            if spent := spent and not any(map(_OURS.fullmatch, (child.name for child in self.path.iterdir()))):
-                with suppress(OSError):
-                    (self.path / _MARK).unlink()
-                    (self.path / _LOCK).unlink()
-            lock.release()
-            if spent:
-                with suppress(OSError):
-                    self.path.rmdir()
+                is_spent = {child.name for child in children(self.path)} <= {_MARK, lease.file.name}
+            for child in self.path.iterdir() if is_spent else ():
+                if child.name == _MARK or is_systems_own(child.name):
+                    child.unlink(missing_ok=True)
+        lease.release()
+        if is_spent:
+            with suppress(OSError):
+                self.path.rmdir()
+
+    def check_lease(self) -> None:
+        if self._lease and not self._lease.is_held:
+            raise BusyError(
+                f"{self.output}: another hyperftir has taken it over, as this one seemed dead. Leave it to that."
+            )
+
+    def last_change(self) -> int:
+        """A number that changes as long as its writer gets tiles done."""
+        with suppress(OSError):
+            return max((folder.stat().st_mtime_ns for folder in self.path.glob("work-*")), default=0)
+        return 0
 
     def _clear(self, how: Any, *kept: str) -> None:
         how(self._job)
@@ -116,9 +134,10 @@ class Partial:
             if _OURS.fullmatch(child.name) and child.name not in kept and not is_the_only_copy:
                 how(child)
 
-    def rehearse(self, *, replaces: bool, surveys: bool) -> None:
-        """Find out before the work whether it could be finished."""
-        check_length(self.path, _LONGEST[surveys or self.inputs.exists()])
+    def rehearse(self, longest: tuple[int, int], *, replaces: bool, surveys: bool) -> None:
+        """Find out before the work whether it could end, with its `longest` paths of a file and a folder."""
+        files, folders = (len("/store/") + characters for characters in longest)
+        check_length(self.path, files=max(files, _LONGEST[surveys or self.inputs.exists()]), folders=folders)
         probe = self.path / "probe"
         for leftover in (probe, self.path / "probe-", self._replaced):
             remove(leftover)
@@ -145,6 +164,7 @@ class Partial:
     def publish(self) -> None:
         """An old store is moved aside only now, and deleted only once the new one is on the disk under its name."""
         sync_tree(self.store)
+        self.check_lease()
         if self.output.exists():
             rename(self.output, self._replaced)
         try:
@@ -158,7 +178,8 @@ class Partial:
     def mend(self, obsolete: list[str]) -> None:
         """Move the new files into the store. The manifest goes last, so until then the store shows as damaged."""
         sync_tree(self.store)
-        names = [path.relative_to(self.store).as_posix() for path in self.store.rglob("*") if path.is_file()]
+        self.check_lease()
+        names = [path.relative_to(self.store).as_posix() for path in files_below(self.store)]
         for name in set(obsolete) - set(names):
             remove(self.output / name)
         for group in ([name for name in names if name != MANIFEST_FILE], [MANIFEST_FILE]):

@@ -12,6 +12,8 @@ from hyperftir._model.grid import Grid
 from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
 from hyperftir._model.source import PixelMap, Source, fingerprint_of
 from hyperftir._recipe.recipe import Recipe
+from hyperftir._store.manifest import ORIGINALS_GROUP
+from hyperftir._store.originals import Originals
 from hyperftir._store.shard import ShardLayout
 
 # A file is the same wherever, and however, it is named.
@@ -50,6 +52,7 @@ class PlannedStore:
     maps: Mapping[str, str] = field(default_factory=dict)
     copied_maps: Mapping[str, PixelMap] = field(default_factory=dict)
     inputs: Sequence[Path] = ()
+    originals: Originals | None = None
 
     @cached_property
     def layout(self) -> ShardLayout:
@@ -63,11 +66,20 @@ class PlannedStore:
         notes = {"source": kind_of(self.source), "axis": fingerprint_of(self.labels.axis)}
         return notes | {"background": self.background or None, "retiled": self.source.measured_status is not None}
 
+    @property
+    def longest_paths(self) -> tuple[int, int]:
+        """The characters in the store's longest path of a file, and of a folder."""
+        name = max(map(len, (*self.maps, *self.copied_maps, self.labels.stored)))
+        kept = [f"{ORIGINALS_GROUP}/{name}" for name in self.originals.files] if self.originals else []
+        files = max(name + len("/zarr.json"), *map(len, ["visible_overview_x/zarr.json", *kept]))
+        return files, max(name + len(f"/c/0/{self.grid.shape[0] - 1}"), len("visible_overview/c/0/0"))
+
     def least_bytes(self, tiles: int | None = None) -> int:
         """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
         maps = 4 * (len(self.maps) + len(self.copied_maps)) * math.prod(self.grid.tile_shape)
         each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
-        return each * (len(self.source.tiles) if tiles is None else tiles)
+        kept = sum(path.stat().st_size for path in self.originals.files.values()) if self.originals else 0
+        return kept + each * (len(self.source.tiles) if tiles is None else tiles)
 
 
 def kind_of(source: Source) -> str:

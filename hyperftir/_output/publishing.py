@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,14 +13,17 @@ from hyperftir._model.flags import Flag
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._model.labels import Status, fill_value
 from hyperftir._model.source import Fault, PixelMap, Source
+from hyperftir._output.existing import is_another_measurement
 from hyperftir._output.partial import Partial
 from hyperftir._output.planned import PlannedStore
 from hyperftir._output.records import Record, read_maps
 from hyperftir._store.inspection import added_attrs, additions
 from hyperftir._store.manifest import write_manifest
+from hyperftir._store.originals import Originals, read_originals, write_originals
 from hyperftir._store.probe import StoreProbe
 from hyperftir._store.shard import file_checksum, shard_path
 from hyperftir._system.atomic import remove
+from hyperftir._system.folders import children
 
 
 def write_the_rest(
@@ -32,7 +36,7 @@ def write_the_rest(
     cube = store / planned.labels.stored
     lost_shards = [shard_path(store, cube.name, place) for place in faults if place not in done]
     # Whatever an earlier run left but finished shards may have been cut by a crash.
-    for path in {*store.iterdir(), cube / "zarr.json", *lost_shards} - {cube}:
+    for path in {*children(store), cube / "zarr.json", *lost_shards} - {cube}:
         remove(path)
     status = np.zeros(planned.grid.shape, np.uint8)
     for place, fault in faults.items():
@@ -44,8 +48,23 @@ def write_the_rest(
     made = {name: PixelMap(dtype, partial(_map, planned, work, done, name)) for name, dtype in planned.maps.items()}
     for name, values in {**planned.copied_maps, **made}.items():
         writer.map(name, values)
+    if planned.originals:
+        write_originals(store, planned.originals, done)
     consolidate(store)
     write_manifest(store, cube.name, _tile_notes(source, done, faults), planned.notes)
+
+
+def with_earlier_originals(planned: PlannedStore, output: Path, *, is_mending: bool) -> Originals | None:
+    """An archive's originals, with those that only its earlier self still has. Mending keeps every sound one."""
+    earlier = StoreProbe(output)
+    if not earlier.manifest or is_another_measurement(planned.labels.attrs, planned.source, earlier):
+        return planned.originals
+    kept = read_originals(earlier, skip_damaged=True)
+    if not (kept and planned.originals):
+        return planned.originals
+    if not is_mending:
+        return planned.originals.filled_from(kept)
+    return replace(kept.filled_from(planned.originals), data_files=planned.originals.filled_from(kept).data_files)
 
 
 def _map(planned: PlannedStore, work: Path, done: Collection[Place], name: str, rows: slice, columns: slice) -> Array:

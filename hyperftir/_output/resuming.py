@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 from hyperftir._arrays import moved
 from hyperftir._checks.tiles import tile_faults
 from hyperftir._errors import HyperftirError, listing, log
-from hyperftir._model.grid import Grid, Place, tile_name
-from hyperftir._model.source import DamagedTileError
-from hyperftir._output.existing import Existing
+from hyperftir._model.grid import Grid, Place, place_named, tile_name
+from hyperftir._model.source import DamagedTileError, Source
+from hyperftir._output.existing import Existing, is_same_tile
 from hyperftir._output.partial import Partial
 from hyperftir._output.planned import PlannedStore, differences
 from hyperftir._output.records import Record, discard_record, read_record, write_record
 from hyperftir._progress import progress_of
-from hyperftir._store.shard import shard_digest, shard_path
+from hyperftir._store.manifest import MANIFEST_FILE
+from hyperftir._store.shard import file_checksum, shard_digest, shard_path
+from hyperftir._system.folders import children
 from hyperftir._system.paths import stamp
 
 Stamps = dict[str, list[int]]
@@ -29,13 +32,40 @@ def inputs_of(planned: PlannedStore, files: list[Path]) -> dict[str, Path]:
 
 
 def stamps_of(inputs: Mapping[str, Path]) -> Stamps:
-    return {role: stamp(path) for role, path in inputs.items() if path.exists()}
+    """What shows a change: a tile's size and time, and the checksum of any other input."""
+    found = {role: path for role, path in inputs.items() if path.exists()}
+    return {role: [_checksum(path)] if role.startswith("input") else stamp(path) for role, path in found.items()}
 
 
-def changed_inputs(then: Stamps, inputs: Mapping[str, Path]) -> str:
-    """The files that have changed or gone, or nothing. A tile that has arrived since is welcome."""
+def _checksum(path: Path) -> int:
+    """A file's, or for a store that of what describes it."""
+    files = (
+        [path] if path.is_file() else [path / name for name in (MANIFEST_FILE, "zarr.json", ".zmetadata", ".zgroup")]
+    )
+    return next((_checksum_once(file, tuple(stamp(file))) for file in files if file.is_file()), 0)
+
+
+@lru_cache(maxsize=16)
+def _checksum_once(path: Path, _: tuple[int, ...]) -> int:
+    return int(file_checksum(path), 16)
+
+
+def changed_inputs(source: Source, work: Path, then: Stamps, inputs: Mapping[str, Path]) -> str:
+    """The files that have changed or gone since, in words, or nothing.
+
+    A tile that has arrived is welcome. So is one that was only copied or touched, as its telling planes show.
+    """
     now = stamps_of(inputs)
-    files = [inputs.get(role, f"tile {role}") for role, old in then.items() if now.get(role) != old]
+
+    def is_the_same(role: str) -> bool:
+        if now.get(role) == then[role]:
+            return True
+        if role not in now or role.startswith("input"):
+            return False
+        record = read_record(work, place_named(role))
+        return record is None or bool(record.damage) or is_same_tile(source.tiles[place_named(role)], record)
+
+    files = [inputs.get(role, f"tile {role}") for role in then if not is_the_same(role)]
     return f"was begun before these inputs changed: {listing(files)}" if files else ""
 
 
@@ -45,14 +75,14 @@ def earlier_work(planned: PlannedStore, partial: Partial, inputs: Mapping[str, P
     if earlier is None:
         return None
     work = partial.path / earlier["work"]
-    if not any(path.suffix != ".partial" for path in work.glob("*")):
+    if not any(path.suffix != ".partial" for path in (children(work) if work.is_dir() else ())):
         return None
     pairs = differences(earlier["settings"], planned.labels.attrs)
     changed = [f"{key} was {then!r:.80} and is now {now!r:.80}" for key, (then, now) in pairs.items()]
     cause = f"was begun with another recipe or source: {listing(changed, 4)}" if changed else ""
     renewed = [] if cause else _copied_again(planned, work, earlier["stamps"], stamps_of(inputs))
     stamps = {role: old for role, old in earlier["stamps"].items() if role not in set(map(tile_name, renewed))}
-    cause = cause or changed_inputs(stamps, inputs)
+    cause = cause or changed_inputs(planned.source, work, stamps, inputs)
     if cause and not overwrite:
         raise HyperftirError(
             f"{partial.path}: {cause}. Run the first command again to go on, or add `--overwrite` to start afresh."

@@ -36,7 +36,7 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     """Write one HTML page that shows a cube, works offline, and is small enough to mail.
 
     The cube is whatever `export` takes. A store's page goes beside it by default, as NAME.html. An earlier
-    report is replaced; any other .html page only with `overwrite`. Returns the page's path.
+    report is replaced, with or without `overwrite`, and no other file ever is. Returns the page's path.
 
     Examples
     --------
@@ -54,9 +54,7 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     output = absolute(output)
     target = followed(output)
     with writing(output):
-        is_ours = is_our_export(target, ".html")
-        is_a_page = target.suffix.lower() in (".html", ".htm") and target.is_file()
-        check_target(target, cube.path, is_ours=is_ours or is_a_page, overwrite=is_ours or overwrite)
+        check_target(target, cube.path, is_ours=is_our_export(target, ".html"), overwrite=True)
         with publishing(target) as (temporary,), one_blas_thread():
             page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
             temporary.write_text(page, encoding="utf-8", errors="replace")

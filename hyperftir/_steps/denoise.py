@@ -109,7 +109,8 @@ class Denoise(Step):
         if self.components is None and len(rare):
             scores = Projector(found, sample).project(sample).scores[1 + len(common.directions) :]
             found = replace(found, spreads=1.48 * np.median(abs(scores), axis=1))
-        _comment(survey.name, found, self.components, needed, len(rare))
+        if survey.name:
+            _comment(survey.name, found, self.components, needed, len(rare))
         return replace(self, fitted=found)
 
     def relabel(self, labels: Labels) -> Labels:

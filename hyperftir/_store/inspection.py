@@ -1,11 +1,11 @@
-"""What is wrong with a store of ours and what others have added to it, and `verify`, which checks every byte."""
+"""What is wrong with a store of ours, and what others have added to it."""
 
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hyperftir._errors import HyperftirError, listing
 from hyperftir._model.grid import Place, tile_name
@@ -13,16 +13,14 @@ from hyperftir._model.labels import ATTRS
 from hyperftir._model.source import DamagedTileError
 from hyperftir._progress import progress_of
 from hyperftir._store import format_1
-from hyperftir._store.manifest import MANIFEST_FILE, MANIFEST_GROUP, Manifest, serialized
+from hyperftir._store.manifest import HIDDEN_GROUPS, MANIFEST_FILE, MANIFEST_GROUP, Manifest, serialized
 from hyperftir._store.metadata import holds_all_of, layout_of, node_metadata
 from hyperftir._store.probe import StoreProbe
 from hyperftir._store.shard import ShardLayout, check_index, file_checksum, shard_digest, shard_path
-from hyperftir._system.paths import PathLike, absolute
+from hyperftir._system.folders import children, is_systems_own
 
 # Larger files are checked by their size when a store is opened, and by their own checksums when they are read.
 _QUICK_BYTES = 2**20
-# What file managers, and Zarr 2, leave behind
-_LITTER = (".zgroup", ".DS_Store", "Thumbs.db", "desktop.ini", "._", ".nfs")
 
 
 @dataclass
@@ -63,6 +61,8 @@ def inspect_store(store: StoreProbe, *, every_byte: bool = False) -> Inspection:
     if manifest := store.manifest:
         _check_metadata(found, manifest, every_byte)
         for name, (size, checksum) in manifest.files.items():
+            if is_systems_own(name.rpartition("/")[2]):  # format 2 listed them
+                continue
             if not (path / name).is_file():
                 found.files[name] = "is missing"
             elif (path / name).stat().st_size != size or (
@@ -85,8 +85,8 @@ def additions(store: StoreProbe) -> list[str]:
         if store.manifest
         else {*format_1.ARRAYS, *(() if store.is_format_1 else ATTRS), "component"}
     )
-    known = {*arrays, "zarr.json", MANIFEST_GROUP}
-    names = [child.name for child in sorted(store.path.iterdir()) if not child.name.startswith(_LITTER)]
+    known = {*arrays, *HIDDEN_GROUPS, "zarr.json", ".zgroup"}  # Zarr 2 leaves the last
+    names = [child.name for child in children(store.path)]
     return [name for name in names if name not in known] + [f"the attribute {key!r}" for key in added_attrs(store)]
 
 
@@ -160,47 +160,3 @@ def _check_format_1(found: Inspection, every_byte: bool) -> None:
         layout = layout_of(node_metadata(store.path / store.variable))
         uncompressed = layout.raw_bytes + 8 * math.prod(layout.index_shape) + 4
         _check_shards(found, layout, dict.fromkeys(result, (uncompressed, "")), every_byte)
-
-
-class Verified(NamedTuple):
-    """A store in which no damage was found. `unchecked` says in words what has no checksum."""
-
-    store: Path
-    unchecked: str
-
-
-def verify(store: PathLike) -> Verified:
-    """Read a store that `convert` or `ingest` wrote, and check every byte of it.
-
-    Raises
-    ------
-    HyperftirError
-        If anything is missing, damaged or changed. The message names the tiles and the files.
-
-    Returns
-    -------
-    A named tuple of the `store`, and of what was left `unchecked`. That is empty unless the store has format 1,
-    or others have added to it.
-
-    Examples
-    --------
-    >>> header = simulate.Mosaic(tile_size=8, points=311, drift=0).write("slide")
-    >>> store = convert(header, "slide.zarr", wavenumber_range=(900, 1800))
-    >>> verify(store).unchecked
-    ''
-    """
-    probe = StoreProbe(absolute(store))
-    if not probe.path.exists():
-        raise HyperftirError(f"{probe.path}: does not exist. Check the path.")
-    if not probe.is_original:
-        remark = "A copy that xarray saved has no checksums. " if probe.is_zarr else ""
-        raise HyperftirError(
-            f"{probe.path}: is not a store that hyperftir wrote, or its zarr.json is damaged. {remark}Check the path."
-        )
-    found = inspect_store(probe, every_byte=True)
-    found.tiles |= dict.fromkeys(found.edited, "is not what was written")
-    found.refuse_damage()
-    unchecked = [found.unchecked] if found.unchecked else []
-    if added := additions(probe):
-        unchecked.append(f"{listing(added)}, which others added")
-    return Verified(probe.path, "; ".join(unchecked))

@@ -13,9 +13,13 @@ from typing import Any
 
 from hyperftir._model.grid import Place, place_named
 from hyperftir._store.shard import file_checksum
+from hyperftir._system.folders import children, files_below
 
 MANIFEST_GROUP = "manifest"
 MANIFEST_FILE = f"{MANIFEST_GROUP}/zarr.json"
+ORIGINALS_GROUP = "originals"
+# The groups that xarray is not told of
+HIDDEN_GROUPS = (MANIFEST_GROUP, ORIGINALS_GROUP)
 
 
 @dataclass(frozen=True)
@@ -56,17 +60,15 @@ def write_manifest(
     store: Path, variable: str, tiles: Mapping[str, tuple[int, str, str]], notes: Mapping[str, Any]
 ) -> None:
     """List all that the store now holds. The cube's shards are not read again, if `tiles` has them."""
-    arrays = sorted(path.name for path in store.iterdir() if path.is_dir())
+    folders = [path for path in children(store) if path.is_dir()]
+    arrays = [path.name for path in folders if path.name not in HIDDEN_GROUPS]
     nodes = {name: json.loads((store / name / "zarr.json").read_bytes()) for name in ("", *arrays)}
     nodes[""].pop("consolidated_metadata", None)
-    chunks = (
-        path for name in arrays if not (tiles and name == variable) for path in sorted((store / name).glob("c/**/*"))
-    )
-    scalars = (store / name / "c" for name in arrays)
+    others = (path for folder in folders if not (tiles and folder.name == variable) for path in files_below(folder))
     files = {
         path.relative_to(store).as_posix(): (path.stat().st_size, file_checksum(path))
-        for path in (*chunks, *scalars)
-        if path.is_file()
+        for path in others
+        if not (path.name == "zarr.json" and path.parent.name in arrays and path.parent.parent == store)
     }
     (store / MANIFEST_GROUP).mkdir()
     manifest = Manifest(nodes, files, dict(tiles), variable, dict(notes))

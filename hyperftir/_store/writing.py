@@ -16,7 +16,7 @@ from hyperftir._arrays import Array, spans
 from hyperftir._model.grid import Grid
 from hyperftir._model.labels import ATTRS, Labels, fill_value, inherited_attrs, storable
 from hyperftir._model.source import PixelMap, VisibleImage
-from hyperftir._store.manifest import MANIFEST_GROUP
+from hyperftir._store.manifest import HIDDEN_GROUPS
 from hyperftir._store.shard import BLOSC, ShardLayout
 
 _MAP_CHUNK = 1024
@@ -36,9 +36,9 @@ class _PlainStore(LocalStore):
             await self.set(key, value)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        """All but the manifest, which has no place in the consolidated metadata."""
+        """All but our own groups, which have no place in the consolidated metadata."""
         async for name in super().list_dir(prefix):
-            if prefix or name != MANIFEST_GROUP:
+            if prefix or name not in HIDDEN_GROUPS:
                 yield name
 
 

@@ -3,14 +3,16 @@
 import errno
 import os
 import stat
+import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hyperftir._errors import HyperftirError, log
+from hyperftir._system.folders import is_systems_own
 
 # On Windows a virus scanner or an indexer holds a new file for a moment.
 _PAUSES = (0.05, 0.2, 0.5, 2.0)
@@ -56,6 +58,19 @@ def rename(source: Path, target: Path) -> None:
     _patiently(lambda: source.replace(target), target)
 
 
+def _flushed_through_the_drives_cache(descriptor: int) -> bool:
+    """On macOS only F_FULLFSYNC reaches the disk itself. Shares do not offer it."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            return fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC) == 0
+        except OSError as error:
+            if error.errno in (errno.EIO, errno.ENOSPC):
+                raise
+    return False
+
+
 def _flush(path: Path) -> None:
     is_folder = path.is_dir()
     if is_folder and os.name == "nt":  # NTFS journals names, and a folder cannot be opened
@@ -63,7 +78,8 @@ def _flush(path: Path) -> None:
     # Windows syncs only what is open for writing. In text mode, opening it so would cut off a last byte of Ctrl-Z.
     descriptor = os.open(path, (os.O_RDWR if os.name == "nt" else os.O_RDONLY) | getattr(os, "O_BINARY", 0))
     try:
-        os.fsync(descriptor)
+        if not _flushed_through_the_drives_cache(descriptor):
+            os.fsync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some shares cannot
             raise
@@ -79,7 +95,8 @@ def sync(path: Path) -> None:
 def sync_tree(path: Path) -> None:
     # At once, so that the file system can commit many files together
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(sync, [path, *(path.rglob("*") if path.is_dir() else ())]))
+        below = [each for each in path.rglob("*") if not is_systems_own(each.name)] if path.is_dir() else []
+        list(pool.map(sync, [path, *below]))
 
 
 def _temporary(target: Path, folder: Path | None) -> Path:
@@ -97,6 +114,23 @@ def replacing(target: Path, folder: Path | None = None) -> Iterator[Path]:
         with suppress(OSError):
             remove(temporary)
         raise
+
+
+@contextmanager
+def creating(target: Path) -> Iterator[Path]:
+    """A temporary file that is synced and takes the target's name, unless a file has that name by then."""
+    temporary = _temporary(target, None)
+    try:
+        yield temporary
+        sync(temporary)
+        try:
+            os.link(temporary, target)
+        except OSError:  # the name is taken, or the drive has no links
+            if os.path.lexists(target):
+                raise HyperftirError(f"{target}: has appeared meanwhile, and stays. Choose another place.") from None
+            rename(temporary, target)
+    finally:
+        discard(temporary)
 
 
 @contextmanager
@@ -142,16 +176,22 @@ def check_replaceable(target: Path, aside: Path | None = None) -> None:
         _patiently(lambda: target.open("r+b").close(), target)
 
 
-def check_length(folder: Path, characters: int) -> None:
-    """Find out before the work whether a path so much longer than the folder's can be made."""
-    probe = folder / "probe".ljust(characters - 1, "-")
-    try:
-        probe.touch()
-    except OSError as error:
-        if error.errno in (errno.ENOENT, errno.EINVAL):  # as Windows reports it
-            raise OSError(errno.ENAMETOOLONG, "the path is too long", str(probe)) from error
-        raise
-    remove(probe)
+def check_length(folder: Path, *, files: int, folders: int = 0) -> None:
+    """Find out before the work whether a file's and a folder's path so much longer than this one can be made.
+
+    On Windows a folder's path ends 12 characters before a file's.
+    """
+    for characters, make in ((files, Path.touch), (folders, Path.mkdir)):
+        probe = folder / "probe".ljust(characters - 1, "-")
+        if os.path.lexists(probe):
+            remove(probe)
+        try:
+            make(probe)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.EINVAL):  # as Windows reports it
+                raise OSError(errno.ENAMETOOLONG, "the path is too long", str(probe)) from error
+            raise
+        remove(probe)
 
 
 def _way_out(error: OSError, target: Path) -> str:
@@ -161,7 +201,7 @@ def _way_out(error: OSError, target: Path) -> str:
         or getattr(error, "winerror", 0) == _WINDOWS_NAME_TOO_LONG
         or not_found_as_long
     ):
-        return "Choose a shorter path. Windows stops at 260 characters unless long paths are enabled"
+        return "Choose a shorter path. Windows stops at 260 characters (248 for a folder) unless long paths are enabled"
     if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
         return "Close any program that has it open, such as Excel or a viewer, or check the permissions"
     if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EEXIST, errno.EROFS, errno.ENODEV, errno.EINVAL):
@@ -169,12 +209,28 @@ def _way_out(error: OSError, target: Path) -> str:
     return "Free some space, or check the drive"
 
 
+def _is_part_of_writing(path: Path, target: Path) -> bool:
+    """Whether a path is the target, a folder above it, a file in it, or a temporary one."""
+    is_temporary = any(part.endswith((".partial", ".old")) for part in path.parts)
+    places = (target, target.resolve())
+    return is_temporary or any(path.is_relative_to(place) or place.is_relative_to(path) for place in places)
+
+
 @contextmanager
-def writing(target: Path, advice: str = "") -> Iterator[None]:
-    """Turn a failed write into a message."""
+def writing(target: Path, advice: str = "", others: Collection[Path] = ()) -> Iterator[None]:
+    """Turn a failure into a message. It names the target, or the input if that is what failed.
+
+    `others` are written along with the target.
+    """
     try:
         yield
     except OSError as error:
+        path = Path(os.fsdecode(error.filename)) if isinstance(error.filename, str | bytes | os.PathLike) else target
+        if path not in others and not _is_part_of_writing(path, target):
+            raise HyperftirError(
+                f"{path}: cannot be read ({error.strerror}). Check that it is still there, and its drive and its "
+                f"permissions, then run the `same command` again.{advice}"
+            ) from error
         raise HyperftirError(
             f"{target}: cannot be written ({error.strerror or error}). "
             f"{_way_out(error, target)}, then run the `same command` again.{advice}"

@@ -47,6 +47,20 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def is_systems_own(name: str) -> bool:
+    """Whether macOS, Windows, OneDrive or NFS leaves a file of this name. It is neither ours nor the user's."""
+    return name.startswith(("._", ".nfs")) or name.lower() in (".ds_store", "desktop.ini", "thumbs.db")
+
+
+def children(folder: Path) -> list[Path]:
+    """What a folder holds, in order and without the system's own files."""
+    return sorted((child for child in folder.iterdir() if not is_systems_own(child.name)), key=str)
+
+
+def files_below(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.rglob("*")) if not is_systems_own(path.name) and path.is_file()]
+
+
 class Folder:
     """One listing of a folder, since a mosaic's folder may hold 8,000 files on a slow share."""
 
@@ -55,14 +69,13 @@ class Folder:
         self._by_suffix = dict[tuple[str, ...], list[Path]]()
         self._entries: dict[str, list[Path]] = defaultdict(list)
         try:
-            children = sorted(path.iterdir(), key=str)
+            found = children(path)
         except OSError as error:
             raise HyperftirError(
                 f"{path}: cannot be listed ({error.strerror}). Check the path and its permissions."
             ) from error
-        for child in children:
-            if not child.name.startswith("._"):  # macOS keeps its metadata in these
-                self._entries[fold(child.name)].append(child)
+        for child in found:
+            self._entries[fold(child.name)].append(child)
 
     def all_named(self, name: str) -> list[Path]:
         return self._entries.get(fold(name), [])

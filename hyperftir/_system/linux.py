@@ -15,6 +15,8 @@ from hyperftir._arrays import Array
 
 _MADV_POPULATE_READ = 22
 _FALLOC_FL_KEEP_SIZE = 1
+_MOUNTS = Path("/proc/self/mountinfo")
+_LOCAL_TYPES = ("ext2", "ext3", "ext4", "xfs", "f2fs", "vfat", "exfat", "ntfs3")
 
 
 @cache
@@ -27,8 +29,16 @@ def _libc() -> ctypes.CDLL:
 
 
 def is_on_local_disk(file: Path | int) -> bool:
-    """Network, user-space and in-memory file systems have no device of their own."""
-    return sys.platform == "linux" and os.major(os.stat(file).st_dev) != 0  # noqa: PTH116
+    """Whether its file system is of a kind that lives on a disk of this machine. Lustre has a device number too."""
+    if sys.platform != "linux":
+        return False
+    device = os.stat(file).st_dev  # noqa: PTH116
+    try:
+        mounts = [line.split() for line in _MOUNTS.read_text("utf-8", "replace").splitlines()]
+    except OSError:
+        return False
+    number = f"{os.major(device)}:{os.minor(device)}"
+    return any(words[2] == number and words[words.index("-") + 1] in _LOCAL_TYPES for words in mounts)
 
 
 def mapped(file: BinaryIO, size: int) -> Array | None:

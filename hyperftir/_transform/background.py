@@ -17,6 +17,7 @@ from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import tile_name
 from hyperftir._model.labels import INTERFEROGRAMS
 from hyperftir._model.source import Source
+from hyperftir._store.originals import read_originals
 from hyperftir._store.probe import StoreProbe
 from hyperftir._system.folders import Folder, fold, listed
 from hyperftir._system.paths import PathLike, absolute
@@ -149,7 +150,9 @@ def _rank(path: Path, sample: Acquisition) -> _Rank:
 
 
 def find_background(source: Path, sample: Acquisition) -> Path:
-    """The likeliest file with the name that the header gives, which is a path on the instrument's PC."""
+    """An archive's own background, or the likeliest file of the name that the header has from the instrument's PC."""
+    if source.is_dir() and (kept := read_originals(StoreProbe(source))) and kept.background:
+        return kept.files[kept.background]
     if not sample.background_name:
         raise HyperftirError(f"{source}: the header names no background, so it may be one itself. {_WAY_OUT}")
     named = PureWindowsPath(sample.background_name)

@@ -1,7 +1,5 @@
 """The background as files, so that tasks hold only paths, and each process's transformed copy of it."""
 
-import hashlib
-import os
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -114,9 +112,5 @@ def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> Ba
 
 
 def _save(path: Path, values: Array) -> None:
-    # Dated by its content, so that a resumed run knows it for the same input or a changed one
-    seconds = 2 * (2**28 + int.from_bytes(hashlib.sha256(values.data).digest()[:4]) % 2**29)
-    with replacing(path) as temporary:
-        with temporary.open("wb") as file:
-            np.save(file, values)
-        os.utime(temporary, (seconds, seconds))
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.save(file, values)

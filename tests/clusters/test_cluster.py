@@ -181,7 +181,8 @@ def test_a_refused_job_is_an_error_and_not_a_wait(slurm, mosaic, tmp_path):
     ("system", "gpus"),
     [("slurm", "--gres=gpu:2"), ("pbs", "ngpus=2"), ("lsf", '-gpu "num=2"'), ("sge", "-l gpu=2")],
 )
-def test_every_systems_job_script(system, gpus):
+def test_every_systems_job_script(system, gpus, monkeypatch):
+    monkeypatch.setattr("hyperftir._clusters.jobqueue.sge_environment_on_one_host", lambda: "smp")
     settings = JobQueue(system, queue="long", account="lab7", walltime="02:30:00", cores=8, gpus=2).settings()
     settings |= {"use_stdin": False, "lsf_units": "mb"} if system == "lsf" else {}
     script = getattr(dask_jobqueue, SYSTEMS[system][0]).job_cls("tcp://127.0.0.1:1", "job", **settings).job_script()
@@ -281,10 +282,10 @@ def test_a_jobs_cores_and_memory_bound_the_threads(monkeypatch, environment, wor
 )
 def test_the_other_systems_answers_are_understood(monkeypatch, system, answers):
     """Written from their usual output. None has been run."""
-    monkeypatch.setattr(batch_systems, "_ask", lambda *_: (True, answers.pop(0)))
+    monkeypatch.setattr(batch_systems, "ask", lambda *_: (True, answers.pop(0)))
     states = batch_systems.STATES[system](["7", "8"])
     assert [states[job].has_ended for job in "78"] == [False, True] and (
         "no nodes" in str(states["7"]) or system == "sge"
     )
-    monkeypatch.setattr(batch_systems, "_ask", lambda *_: (False, "cannot reach the server"))
+    monkeypatch.setattr(batch_systems, "ask", lambda *_: (False, "cannot reach the server"))
     assert batch_systems.STATES[system](["7"]) == {}

@@ -41,7 +41,22 @@ def test_a_report_replaces_no_data(mosaic, clean_store, tmp_path):
     for target in (mosaic.with_name("tissue_background.seq"), mosaic, mosaic.parent):
         refused(tmp_path, "report", clean_store, "-o", target, "--overwrite")
     (tmp_path / "page.html").write_text("mine")
-    assert cli("report", clean_store, "-o", tmp_path / "page.html", "--overwrite").exit_code == 0
+    refused(tmp_path, "report", clean_store, "-o", tmp_path / "page.html", "--overwrite")
+
+
+@pytest.mark.parametrize(
+    "rows", ["1000,0.5\n1002,0.25\n", "1000.0,0.123456789012\n", "1000,0.123456789\n1002,0.987654321\n", ""]
+)
+def test_a_users_own_table_with_our_titles_stays(clean_store, tmp_path, rows):
+    (tmp_path / "mine.csv").write_text(f"wavenumber,absorbance\n{rows}")
+    refused(tmp_path, "export", clean_store, tmp_path / "mine.csv", "--overwrite")
+
+
+def test_our_table_is_replaced_until_the_user_adds_to_it(clean_store, tmp_path):
+    table = hyperftir.export(clean_store, tmp_path / "mean.csv")
+    assert cli("export", clean_store, table, "--overwrite").exit_code == 0
+    table.write_text(table.read_text() + "my note,,\n")
+    refused(tmp_path, "export", clean_store, table, "--overwrite")
 
 
 def test_an_export_replaces_no_one_elses_file(real_copy, clean_store, tmp_path):

@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 import socket
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -148,12 +149,47 @@ def test_a_shard_or_record_that_a_crash_cut_is_done_again(mosaic, out, undisturb
 def test_other_work_is_not_mixed_in(mosaic, out, interrupt, options, touched, cause):
     interrupt("convert", mosaic, "-o", out)
     if touched:
-        os.utime(mosaic.with_name(touched), (1e9, 1e9))
+        values = np.fromfile(mosaic.with_name(touched), "<f4")
+        values[255:] *= 1.01
+        values.tofile(mosaic.with_name(touched))
     before = shards(Partial(out).store)
     refused = cli("convert", mosaic, "-o", out, *options)
     assert refused.exit_code == 1 and cause in refused.stderr and (touched or "") in refused.stderr
     assert shards(Partial(out).store) == before
     assert resumed(cli("convert", mosaic, "-o", out, *options, "--overwrite")) == 0
+
+
+@pytest.mark.parametrize("command", ["convert", "ingest"])
+def test_inputs_that_were_only_copied_or_touched_resume(mosaic, out, interrupt, tmp_path, command):
+    expected = contents(getattr(hyperftir, command)(mosaic, tmp_path / "undisturbed.zarr"))
+    interrupt(command, mosaic, "-o", out)
+    for path in list(mosaic.parent.iterdir()):
+        Path(shutil.copyfile(path, tmp_path / "copy")).replace(path)
+        os.utime(path, (1e9, 1e9))
+    assert resumed(cli(command, mosaic, "-o", out)) == 3 and contents(out) == expected
+
+
+@pytest.mark.parametrize("command", ["convert", "ingest"])
+@pytest.mark.parametrize("was_finished", [False, True])
+def test_a_visible_image_that_arrives_late_is_taken(mosaic, out, interrupt, tmp_path, command, was_finished):
+    expected = contents(getattr(hyperftir, command)(mosaic, tmp_path / "undisturbed.zarr"))
+    late = mosaic.with_name("IrCutout.bmp").rename(tmp_path / "late")
+    (cli if was_finished else interrupt)(command, mosaic, "-o", out)
+    late.rename(mosaic.with_name("IrCutout.bmp"))
+    assert resumed(cli(command, mosaic, "-o", out)) == (6 if was_finished else 3) and contents(out) == expected
+
+
+@pytest.mark.parametrize("name", ["tissue_0002_0001.drd", "tissue_background.seq"])
+def test_an_input_that_vanishes_is_named(mosaic, out, monkeypatch, name):
+    original = Partial.begin
+
+    def begin(*arguments):
+        mosaic.with_name(name).unlink()
+        return original(*arguments)
+
+    monkeypatch.setattr(Partial, "begin", begin)
+    result = cli("convert", mosaic, "-o", out)
+    assert result.exit_code == 1 and name in result.stderr and "cannot be written" not in result.stderr
 
 
 def test_a_tile_that_arrives_late_is_taken(mosaic, out, undisturbed, interrupt, tmp_path):

@@ -3,6 +3,8 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,7 +17,9 @@ from device_array import DeviceArray, pretend_cupy, rehearse_on_cupy
 from helpers import cli, contents, process, shards, tile_file
 from hyperftir import HyperftirError, open_spectra
 from hyperftir._arrays import scratch
+from hyperftir._backends import selection
 from hyperftir._jobs import tasks
+from hyperftir._steps import self_check
 from hyperftir._system.parallel import one_blas_thread
 from hyperftir.simulate import Mosaic
 
@@ -193,7 +197,7 @@ def clean_on_a_device(slide, tmp_path, monkeypatch):
     cube.to_zarr(source := tmp_path / "gaps.zarr", consolidated=False)
     ways, uploads = (ALL, {"denoise": True}), []
     expected = [hyperftir.convert(source, tmp_path / f"{n}.zarr", backend="cpu", **way) for n, way in enumerate(ways)]
-    monkeypatch.setattr("hyperftir._jobs.running.cleans_on_a_gpu", lambda _: True)
+    monkeypatch.setattr("hyperftir._jobs.running.steps_run_on_a_gpu", lambda _: True)
     monkeypatch.setattr(tasks, "pinned_buffers", lambda: nullcontext(scratch))
     monkeypatch.setattr(tasks, "on_the_gpu", lambda values: uploads.append(1) or DeviceArray(values.copy()))
     for way, store in zip(ways, expected, strict=True):
@@ -209,6 +213,43 @@ def clean_on_a_device(slide, tmp_path, monkeypatch):
 def test_the_steps_run_on_arrays_that_are_not_the_hosts(slide, tmp_path, monkeypatch):
     pretend_cupy(monkeypatch)
     clean_on_a_device(slide, tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def device(monkeypatch):
+    """Pretends a GPU for the steps alone. Set its `upload` to what moves an array there."""
+    pretend_cupy(monkeypatch)
+    gpu = SimpleNamespace(upload=lambda values: DeviceArray(values.copy()))
+    monkeypatch.setattr(selection, "has_a_gpu_for", lambda _: True)
+    for module in (selection, tasks):
+        monkeypatch.setattr(module, "pinned_buffers", lambda: nullcontext(scratch))
+        monkeypatch.setattr(module, "on_the_gpu", lambda values: gpu.upload(values))
+    self_check._why_not_on_the_gpu.cache_clear()
+    yield gpu
+    self_check._why_not_on_the_gpu.cache_clear()
+
+
+def test_a_sound_gpu_passes_the_steps_self_check(device):
+    assert self_check.steps_run_on_a_gpu("auto")
+
+
+@pytest.mark.parametrize("upload", [lambda values: DeviceArray(values * 1.001), lambda values: 1 / 0])
+def test_a_gpu_that_gets_the_steps_wrong_is_not_used(slide, tmp_path, device, upload):
+    device.upload = upload
+    result = cli("convert", slide, "-o", tmp_path / "out.zarr", "--bin", 2)
+    assert result.exit_code == 0 and "steps run on the CPU" in result.stderr
+    with pytest.raises(hyperftir.HyperftirError, match="do not work on this GPU"):
+        self_check.steps_run_on_a_gpu("cuda")
+
+
+def test_steps_that_run_out_of_gpu_memory_are_done_on_the_cpu(slide, tmp_path, device, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(selection, "has_a_gpu_for", lambda _: False)
+        expected = hyperftir.convert(slide, tmp_path / "cpu.zarr", **ALL)
+    assert self_check.steps_run_on_a_gpu("auto")
+    device.upload = Mock(side_effect=MemoryError)
+    same(hyperftir.convert(slide, tmp_path / "gpu.zarr", **ALL), expected)
+    assert device.upload.called
 
 
 def test_real_cupy_accepts_and_compiles_every_call_that_the_steps_make_on_cuda(slide, gpu, tmp_path, monkeypatch):

@@ -66,3 +66,16 @@ def test_format_2_keeps_opening(tmp_path):
     assert stored.tile_status.values.tolist() == [[0, 1, 6]] and (stored.pixel_flags[:, 8:] == 8).all()
     again = hyperftir.convert(frozen / "tissue.zarr", tmp_path / "again.zarr")
     np.testing.assert_allclose(cube(again)[..., :8], stored.absorbance[..., :8], rtol=0, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
+def test_format_3_keeps_opening(tmp_path):
+    frozen = FROZEN.with_name("format-3")
+    assert [hyperftir.verify(store).unchecked for store in frozen.iterdir()] == [""] * 3
+    for name in ("spectra.zarr", "binned.zarr"):
+        xr.testing.assert_identical(hyperftir.open_spectra(frozen / name), xr.open_zarr(frozen / name))
+    assert "0001_0000" in cli("info", frozen / "binned.zarr").stdout
+    header = hyperftir.restore(frozen / "tissue.zarr", tmp_path / "raw")
+    for number, source in enumerate((header, frozen / "tissue.zarr")):
+        again = hyperftir.convert(source, tmp_path / f"{number}.zarr")
+        np.testing.assert_allclose(cube(again), cube(frozen / "spectra.zarr"), rtol=0, atol=1e-5)

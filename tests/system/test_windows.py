@@ -155,6 +155,14 @@ def test_a_path_that_is_too_long_is_found_before_the_work(real, tmp_path, refuse
     assert ("Choose a shorter path" in result.stderr, result.exit_code) == ((True, 1) if spare == 42 else (False, 0))
 
 
+def test_the_shorter_limit_for_folders_is_found_before_the_work(real, tmp_path, refuse, no_work):
+    store = tmp_path / "out.zarr"
+    longest = len(f"{store}.partial/store/visible_overview/c/0/0")
+    refuse(["mkdir"], lambda path: len(str(path)) >= longest, errno.ENOENT)
+    no_work()
+    assert "248 for a folder" in cli("convert", real / "5_mosaic_agg1024.dmt", "-o", store).stderr
+
+
 def test_a_virus_scanners_brief_hold_stops_nothing(mosaic, tmp_path, refuse):
     expected, seen = contents(hyperftir.convert(mosaic, tmp_path / "undisturbed.zarr")), []
 

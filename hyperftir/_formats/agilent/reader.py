@@ -47,8 +47,13 @@ class Measurement:
         self._raw, self._finished = (".drd", ".dmd") if self._is_mosaic else (".seq", ".dat")
 
     @property
+    def interferogram_files(self) -> dict[Place, Path]:
+        """The .drd or .seq files that are there, sound or not."""
+        return self._files(self._raw)
+
+    @property
     def has_interferograms(self) -> bool:
-        return bool(self._files(self._raw))
+        return bool(self.interferogram_files)
 
     @property
     def has_spectra(self) -> bool:

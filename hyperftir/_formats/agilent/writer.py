@@ -1,5 +1,6 @@
 """Writing headers and data files in the Resolutions Pro format."""
 
+import json
 import struct
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -162,12 +163,34 @@ def write_header(path: Path, group: Group) -> None:
     path.write_bytes(compound_file(serialized(group)))
 
 
-def write_tile(path: Path, tile: Array, geometry: Geometry | Acquisition) -> None:
-    """Write a data file from (points, rows, columns), top row first."""
+def restated_header(taken: Acquisition) -> bytes:
+    """A header with all the settings that were read from the instrument's own."""
+    methods = json.loads(taken.vendor_settings)
+    bands = _series(
+        taken.vendor_step or 1,
+        taken.vendor_first_bin,
+        taken.vendor_bands or 1,
+        "Wavenumber" if taken.vendor_bands else "",
+        taken.vendor_quantity,
+    )
+    opd = _series(taken.opd_step, -taken.zpd_index, taken.points, "Optical Retardation (cm)", "Volts")
+    time = int(datetime.fromisoformat(taken.acquired).timestamp()) if taken.acquired else -1
+    settings = next(iter(methods["Created"].values()))
+    return compound_file(
+        serialized(_group(bands, opd, settings, methods["History"], taken.pixel_size / taken.binning, time))
+    )
+
+
+def preamble_of(shape: tuple[int, ...], geometry: Geometry | Acquisition) -> bytes:
     preamble = bytearray(PREAMBLE_BYTES)
     down, across = (geometry.grid or (1, 1)) if isinstance(geometry, Geometry) else geometry.grid.shape
-    struct.pack_into("<4s5xI11xHH", preamble, 0, MAGIC, tile.shape[0], tile.shape[2], tile.shape[1])
+    struct.pack_into("<4s5xI11xHH", preamble, 0, MAGIC, shape[0], shape[2], shape[1])
     struct.pack_into("<7s26x3I", preamble, 129, b"3.4.0.0", across, down, geometry.binning)
+    return bytes(preamble)
+
+
+def write_tile(path: Path, tile: Array, geometry: Geometry | Acquisition) -> None:
+    """Write a data file from (points, rows, columns), top row first."""
     with path.open("wb") as file:
-        file.write(preamble)
+        file.write(preamble_of(tile.shape, geometry))
         file.writelines(np.ascontiguousarray(plane[::-1], "<f4").data for plane in tile)
