@@ -6,8 +6,8 @@ _STEPS = {
     (): 0,
     ("--remove-gases",): 1.3,
     ("--bin", "2"): 0,
-    ("--denoise",): 3,
-    ("--remove-gases", "--denoise", "--compact"): 3,
+    ("--denoise",): 0,
+    ("--remove-gases", "--denoise", "--compact"): 0,
 }
 
 
@@ -24,5 +24,5 @@ def measure(bench: Bench) -> None:
         for options, found in runs.items():
             name = f"`{' '.join(options)}`, {tiles}"
             bench.show(name, min(run.seconds for run in found) / plain, "x", at_most=_STEPS[options])
-            bench.show(f"{name}: peak memory", max(run.mebibytes for run in found), "MiB", at_most=2048)
+            bench.show(f"{name}: peak memory", max(run.mebibytes for run in found), "MiB", at_most=1024)
         bench.show(f"A compact store, {tiles}", sizes[()] / sizes[options], "x smaller", at_least=30)

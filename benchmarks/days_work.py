@@ -1,4 +1,4 @@
-"""Each step of a day's work as a whole process on 16 full tiles, in times of `convert`."""
+"""Each step of a day's work as a whole process on 40 full tiles, in times of `convert`."""
 
 import shutil
 from collections.abc import Callable
@@ -11,12 +11,12 @@ import sys, hyperftir
 spectra = hyperftir.to_spectra(hyperftir.open_interferograms(sys.argv[1]))
 print(spectra.absorbance.isel(wavenumber=100).mean().values)
 """
-_EXPORTS = {".ome.tif": 1.5, ".ome.zarr": 1.5, ".csv": 1.5, ".hdr": 1.2, ".mat": 0, ".nc": 0}
+_EXPORTS = (".ome.tif", ".ome.zarr", ".dmt", ".csv", ".hdr", ".mat", ".nc")
 
 
 def measure(bench: Bench) -> None:
     """The steps take turns, and each has the best of its times."""
-    header, store, archive = bench.mosaic(4, 4), bench.folder / "cube.zarr", bench.folder / "raw.zarr"
+    header, store, archive = bench.mosaic(8, 5), bench.folder / "cube.zarr", bench.folder / "raw.zarr"
     hyperftir("convert", header, "-o", store)
     hyperftir("ingest", header, "-o", archive)
 
@@ -25,10 +25,12 @@ def measure(bench: Bench) -> None:
 
     steps: dict[str, tuple[Callable[[], Process], float]] = {
         "`convert`": (partial(bench.convert, header), 0),
-        "`convert --report`": (partial(bench.convert, header, "--report"), 1.5),
+        "`convert --report`": (partial(bench.convert, header, "--report"), 1.15),
+        "`convert --denoise`": (partial(bench.convert, header, "--denoise"), 1.7),
+        "`convert --tolerance 5e-4`": (partial(bench.convert, header, "--tolerance", 5e-4), 0),
         "`convert` from an ingested store": (partial(bench.convert, archive), 1.8),
         "`convert --phase stored`": (partial(bench.convert, header, "--phase", "stored"), 1.3),
-        **{f"`export` to `{name}`": (partial(export, name), limit) for name, limit in _EXPORTS.items()},
+        **{f"`export` to `{name}`": (partial(export, name), 1.2) for name in _EXPORTS},
         "`ingest`": (lambda: hyperftir("ingest", header, "-o", bench.fresh()), 0),
         "`verify`": (partial(hyperftir, "verify", store), 0),
         "Lazy `to_spectra`, computed and not stored": (partial(python, "-c", _LAZY, header), 0),
@@ -38,10 +40,10 @@ def measure(bench: Bench) -> None:
         for name, (step, _) in steps.items():
             runs[name].append(step())
     base = min(run.seconds for run in runs["`convert`"])
-    bench.show("`convert`, 16 tiles", base, "s")
+    bench.show("`convert`, 40 tiles", base, "s")
     for name, (_, limit) in list(steps.items())[1:]:
         memory = max(run.mebibytes for run in runs[name])
         bench.show(f"{name} ({memory:,.0f} MiB)", min(run.seconds for run in runs[name]) / base, "x", at_most=limit)
-    bench.show("Peak memory of any", max(run.mebibytes for some in runs.values() for run in some), "MiB", at_most=2048)
+    bench.show("Peak memory of any", max(run.mebibytes for some in runs.values() for run in some), "MiB", at_most=1024)
     for folder in (store, archive):
         shutil.rmtree(folder)

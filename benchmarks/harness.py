@@ -60,13 +60,17 @@ class Bench:
 
     folder: Path
     repeats: int
+    # On each sample, as a share of the centreburst. This gives about 3e-3 in absorbance.
+    noise: float = 1.7e-4
     missed: list[str] = field(default_factory=list)
 
     def mosaic(self, across: int, down: int, side: int = 128, points: int = 2056) -> Path:
         source, folder = self.folder / f"{side}-{points}", self.folder / f"{side}-{points}-{across}x{down}"
         if not source.exists():
             tiles = 4 if points == 2056 else 2, 1
-            Mosaic(tiles=tiles, tile_size=side, points=points, drift=0.2, gas=0.1, particles=1).write(source)
+            Mosaic(tiles=tiles, tile_size=side, points=points, noise=self.noise, drift=0.2, gas=0.1, particles=1).write(
+                source
+            )
         if not folder.exists():
             folder.mkdir()
             tiles = sorted(source.glob("*.drd"))

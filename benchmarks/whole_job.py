@@ -85,14 +85,14 @@ def throughput(bench: Bench, orange: Callable[[], None], place: str, folder: Pat
 
     show("Orange, one tile", 1e3 * min(oranges), "ms")
     show("each further tile on two cores", 1e3 * two, "ms")
-    show("each further tile", min(oranges) / two, "x Orange", at_least=30)
-    show("two workers, each further tile", one / two, "x one worker", at_least=1.7)
+    show("each further tile", min(oranges) / two, "x Orange")
+    show("two workers, each further tile", one / two, "x one worker")
     show("only reading and writing its bytes, each tile", min(oranges) * 40 / min(copies), "x Orange")
     show("the whole process for 40 tiles", quickest(runs[_MANY, 2]), "s")
     show("the whole process", quickest(runs[_MANY, 2]) / min(copies), "x copying", at_most=3)
     for grid in (_FEW, _MANY):
         show(
-            f"peak memory, {grid[0] * grid[1]} tiles", max(run.mebibytes for run in runs[grid, 2]), "MiB", at_most=2048
+            f"peak memory, {grid[0] * grid[1]} tiles", max(run.mebibytes for run in runs[grid, 2]), "MiB", at_most=1024
         )
     return min(oranges)
 

@@ -122,3 +122,7 @@ def padded(block: Array, shape: tuple[int, ...]) -> Array:
 def moved(span: slice, origin: int) -> slice:
     """A slice, counted from another origin."""
     return slice(span.start - origin, span.stop - origin)
+
+
+def overlap(span: slice, other: slice) -> slice:
+    return slice(max(span.start, other.start), min(span.stop, other.stop))

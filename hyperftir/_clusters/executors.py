@@ -12,7 +12,6 @@ from typing import Any, Protocol, TypeVar
 from hyperftir._model.grid import Place
 from hyperftir._model.source import Tile
 from hyperftir._system.parallel import allowed_cores, memory_limit
-from hyperftir._transform.background_tiles import forget_background
 from hyperftir._transform.stage import Workers
 
 T = TypeVar("T")
@@ -94,9 +93,6 @@ class Threads:
         def finished(key: str, record: Any, *_: object) -> None:
             on_done(places[key], record)
 
-        try:
-            # Leaving this block waits for the running tiles, so nothing writes once the lock is freed.
-            with ThreadPoolExecutor(workers + spare) as pool:
-                dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
-        finally:
-            forget_background()
+        # Leaving this block waits for the running tiles, so nothing writes once the lease is given up.
+        with ThreadPoolExecutor(workers + spare) as pool:
+            dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])

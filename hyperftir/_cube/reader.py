@@ -1,7 +1,6 @@
 """Any labelled cube, read a block at a time. Exports, the report, `info` and the steps all read through this."""
 
 import math
-import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -20,17 +19,17 @@ from hyperftir._cube.lazy import with_spectra
 from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
-from hyperftir._model.grid import USUAL_TILE, Tiling
+from hyperftir._model.grid import USUAL_TILE, Region, Tiling, pixels_of_region
 from hyperftir._model.labels import ATTRS, CURVES, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
 from hyperftir._progress import progress_of
 from hyperftir._recipe.bands import bands_within
+from hyperftir._store.reading import StoredCube
 from hyperftir._system.parallel import in_order
 from hyperftir._system.paths import PathLike, absolute
 
 Index = tuple[slice, slice, slice]
-Region = tuple[int, int, int, int]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
 _BLOCK_VALUES = 2**22
 S = TypeVar("S")
@@ -214,15 +213,8 @@ class Cube:
 
     def cut(self, wavenumber_range: tuple[float, float] | None = None, region: Region | None = None) -> "Cube":
         """A part of the cube. `region` is (x, y, width, height) in pixels."""
-        _, rows, columns = self.shape
-        x, y, width, height = map(operator.index, (0, 0, columns, rows) if region is None else region)
-        if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
-            raise HyperftirError(
-                f"{self.name}: {width} x {height} pixels from x={x}, y={y} do not lie within its {columns} x {rows}. "
-                "Count pixels from 0 at the top left."
-            )
-        bands = bands_within(self.wavenumbers, wavenumber_range, self.name)
-        return self.part((bands, slice(y, y + height), slice(x, x + width)))
+        pixels = (slice(None),) * 2 if region is None else pixels_of_region(self.name, region, self.shape[1:])
+        return self.part((bands_within(self.wavenumbers, wavenumber_range, self.name), *pixels))
 
     def part(self, index: Index) -> "Cube":
         return replace(self, axes=tuple(axis.part(span) for axis, span in zip(self.axes, index, strict=True)))
@@ -299,6 +291,14 @@ class Cube:
     def in_order(self, work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         """Work that reads this cube, on all cores. A Dask array has threads of its own, and may have huge chunks."""
         return map(work, items) if self.dataset.variables[self.key].chunks else in_order(work, items)
+
+    @property
+    def stored(self) -> StoredCube | None:
+        """The store's own cube, if this is all of that, unchanged."""
+        stored: StoredCube | None = self.dataset.variables[self.key].encoding.get("stored_cube")
+        positions = (axis.positions for axis in self.axes)
+        is_whole = self.path and stored and all(map(np.array_equal, positions, map(np.arange, stored.shape)))
+        return stored if is_whole else None
 
     def has_data(self, rows: slice, columns: slice) -> bool:
         """False if these pixels are known to be NaN without reading them, as they lie in tiles that a store lacks."""

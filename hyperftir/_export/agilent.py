@@ -15,7 +15,7 @@ from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._export import quasar
 from hyperftir._formats.agilent import writer
 from hyperftir._formats.agilent.files import measurement_name
-from hyperftir._formats.agilent.header import is_our_export
+from hyperftir._formats.agilent.header import is_our_export, read_header
 from hyperftir._model.acquisition import MAX_TILE_SIDE, Acquisition
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._progress import progress_of
@@ -139,6 +139,13 @@ def write(cube: Cube, mosaic: Acquisition, header: Path, tiles: Sequence[Path]) 
         writer.write_tile(tile[1], padded(block, mosaic.tile_shape), mosaic)
 
     writer.write_header(header, writer.export_group(mosaic))
+    try:
+        read_header(header)
+    except HyperftirError as error:
+        cause = str(error).removeprefix(f"{header}: ").partition(". ")[0]
+        raise HyperftirError(
+            f"{cube.name}: its attributes make no sound header ({cause}). Correct them in xarray, or export to .nc."
+        ) from None
     with progress_of(cube.path.name if cube.path else cube.name) as progress:
         for done, _ in enumerate(cube.in_order(write_tile, zip(mosaic.grid.places, tiles, strict=True)), 1):
             progress(done, len(tiles))

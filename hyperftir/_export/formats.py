@@ -6,10 +6,11 @@ from importlib import import_module
 from pathlib import Path
 
 from hyperftir._cleaning.band_maps import Band, band_channels
-from hyperftir._cube.reader import Cube, CubeLike, Region, open_cube
+from hyperftir._cube.reader import Cube, CubeLike, open_cube
 from hyperftir._errors import HyperftirError, UsageError, check_switch
 from hyperftir._export import csv_table, envi
 from hyperftir._export.targets import check_target, describes, is_our_export
+from hyperftir._model.grid import Region
 from hyperftir._system.atomic import publishing, remove, writing
 from hyperftir._system.paths import PathLike, absolute, check_space, followed
 

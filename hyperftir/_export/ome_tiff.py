@@ -1,6 +1,8 @@
 """Tiled, pyramidal OME-TIFF, for QuPath and Fiji."""
 
+import os
 from functools import partial
+from io import BufferedRandom, FileIO
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,6 +18,22 @@ from hyperftir._export.targets import pitch_or_warn
 
 # The tags of one band at one level, and its name
 _PAGE_BYTES = 512
+_LEAST_HOLE = 2**16
+
+
+class _SkippingZeros(BufferedRandom):
+    """A new file in which tiles of zeros are left as holes. tifffile would write each, before it gets its values."""
+
+    _zeros = b""
+
+    def write(self, data: Any, /) -> int:
+        # It writes one object again and again, so that is looked at only once.
+        if data is not self._zeros:
+            if not (isinstance(data, bytes) and len(data) >= _LEAST_HOLE and data == bytes(len(data))):
+                return super().write(data)
+            self._zeros = data
+        self.seek(len(data) - 1, os.SEEK_CUR)
+        return len(data) - 1 + super().write(b"\0")  # the last byte makes the file as long as it would be
 
 
 def _tile(shape: tuple[int, int, int]) -> tuple[int, int, int]:
@@ -34,7 +52,10 @@ def write(cube: Cube, path: Path) -> None:
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "µm"}
-    with tifffile.TiffWriter(path, bigtiff=True, ome=True, byteorder="<") as tiff:
+    with (
+        _SkippingZeros(FileIO(path, "w+")) as out,
+        tifffile.TiffWriter(out, bigtiff=True, ome=True, byteorder="<") as tiff,
+    ):
         for number, (shape, side) in enumerate(zip(shapes, sides, strict=True)):
             role: dict[str, Any] = {"subfiletype": 1} if number else {"subifds": len(shapes) - 1, "metadata": metadata}
             if pitch:

@@ -75,6 +75,10 @@ def convert(source: PathLike, output: PathLike, **options: Unpack[ConvertKeyword
         Then denoise, as `denoise` does. A compact store holds only scores and loadings.
     steps
         Then any steps, in order. Each is its function's name with its keywords: ``{"step": "bin_pixels", "n": 2}``.
+    region
+        Keep only these pixels of the source: (x, y, width, height). Only the tiles that they touch are read.
+    tolerance
+        Round the spectra by no more than this, and compress them. By default they are exact.
     dry_run
         Check all that can be checked beforehand, and write nothing.
     report

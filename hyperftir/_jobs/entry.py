@@ -61,9 +61,7 @@ class Entry:
     @property
     def row(self) -> BatchRow:
         output = self.output if self.job or self.note == FINISHED or self.result == "converted" else None
-        return BatchRow(
-            self.source, output, self.job.planned.least_bytes() if self.job else None, self.result, self.note
-        )
+        return BatchRow(self.source, output, self.job.planned.final_bytes if self.job else None, self.result, self.note)
 
     def open(self, request: Request) -> None:
         """Open the measurement, and decide what will be done to it."""
@@ -84,7 +82,7 @@ class Entry:
         if request.strict:
             report_faults(planned.source.path, faults, strict=True)
         done = {*kept, *finished_tiles(planned, Partial(self.destination.path), every_byte=False)}
-        self.bytes_left = planned.least_bytes(len(planned.source.tiles.keys() - done))
+        self.bytes_left = planned.bytes_to_write(len(planned.source.tiles.keys() - done))
         self._remark("", len(done), faults)
 
     def run(self, request: Request, executor: Executor) -> None:

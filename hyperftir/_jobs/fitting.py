@@ -95,11 +95,10 @@ class _LookTask:
         return self.stem.with_name(f"{self.stem.name}_{place[0]}_{place[1]}")
 
     def __call__(self, place: Place, tile: Tile, turn: Turn | None = None) -> None:
-        state = self.pipeline.begin(place, tile)
         # A damaged tile is reported when it is converted.
         with suppress(DamagedTileError), self.pipeline.buffers() as buffers, one_blas_thread():
             seen = io.BytesIO()
-            np.save(seen, self.pipeline.run_steps(tile, state, buffers, self.tiling.region(place), self.look))
+            np.save(seen, self.pipeline.look_at(tile, place, buffers, self.tiling.region(place), self.look))
             with replacing(self._path(place)) as temporary:
                 temporary.write_bytes(with_checksum(seen.getvalue()))
 

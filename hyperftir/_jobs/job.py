@@ -1,7 +1,7 @@
 """A job: a source, its first stage and its steps, fully decided but not yet begun. Planning one writes nothing."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -9,10 +9,10 @@ from hyperftir._archive.gathering import gather_originals
 from hyperftir._cleaning.binning import binned_pixel_map
 from hyperftir._errors import HyperftirError
 from hyperftir._jobs.request import Request
-from hyperftir._model.grid import Grid
+from hyperftir._model.grid import Grid, Region, pixels_of_region
 from hyperftir._model.labels import INTERFEROGRAMS, Labels
 from hyperftir._model.source import Source
-from hyperftir._output.planned import PlannedStore
+from hyperftir._output.planned import PlannedStore, StoreOptions
 from hyperftir._recipe.bands import bands_within
 from hyperftir._recipe.options import DEFAULT_QUANTITY
 from hyperftir._steps.remove_gases import RemoveGases
@@ -32,6 +32,7 @@ class Job:
     steps: tuple[Step, ...] = ()
     backend: str = "auto"
     originals: Originals | None = None
+    storing: StoreOptions = field(default_factory=StoreOptions)
 
     @cached_property
     def cubes(self) -> list[Labels]:
@@ -57,15 +58,17 @@ class Job:
             if step.shrinks > 1:
                 copied = {key: binned_pixel_map(key, copied[key], step.shrinks, labels.image_shape) for key in copied}
         fingerprint = background.fingerprint() if background else ""
+        last = self.cubes[-1]
         return PlannedStore(
             self.source,
-            self.cubes[-1],
+            replace(last, attrs={**last.attrs, **self.storing.attrs()}),
             self.grid_after(len(self.steps)),
             fingerprint,
             maps,
             copied,
             inputs,
             self.originals,
+            _pixels_in(self.storing.region, math.prod(step.shrinks for step in self.steps)),
         )
 
     @cached_property
@@ -91,9 +94,20 @@ def plan_job(source: Source, request: Request) -> Job:
         bands = bands_within(source.labels.axis, request.transform.wavenumber_range, str(source.path))
         stage = Copy(bands, checks=source.cube is None)
     steps = plan_steps(StepInput(str(source.path), stage.relabel(source.labels), stage.background), steps)
-    return Job(
-        _in_whole_bins(source, math.prod(step.shrinks for step in steps)), stage, steps, request.transform.backend
-    )
+    source = _in_whole_bins(source, math.prod(step.shrinks for step in steps))
+    if request.storing.region is not None:
+        source = source.touching(*pixels_of_region(str(source.path), request.storing.region, source.grid.image_shape))
+        if not source.tiles:
+            raise HyperftirError(f"{source.path}: has no tile with data in that `--region`. Choose another.")
+    return Job(source, stage, steps, request.transform.backend, storing=request.storing)
+
+
+def _pixels_in(region: Region | None, n: int) -> tuple[slice, slice] | None:
+    """The rows and columns of the bins of n x n pixels that a region touches."""
+    if region is None:
+        return None
+    x, y, width, height = map(int, region)
+    return slice(y // n, -(-(y + height) // n)), slice(x // n, -(-(x + width) // n))
 
 
 def _in_whole_bins(source: Source, n: int) -> Source:

@@ -10,6 +10,7 @@ from hyperftir._clusters.jobqueue import BatchSystem, JobQueue, submitted
 from hyperftir._clusters.scheduler import executor_for
 from hyperftir._errors import UsageError, check_count, check_switch
 from hyperftir._formats.format import ReadOptions
+from hyperftir._output.planned import StoreOptions
 from hyperftir._recipe.options import Backend, Phase, Preset, Quantity, Sweeps, TransformOptions, Zpd
 from hyperftir._steps.bin_pixels import BinPixels
 from hyperftir._steps.catalogue import step_from
@@ -64,6 +65,8 @@ class ConvertKeywords(IngestKeywords, total=False):
     components: int | None
     compact: bool
     steps: Sequence[Mapping[str, Any]]
+    tolerance: float | None
+    region: tuple[int, int, int, int] | None
     report: bool
 
 
@@ -130,6 +133,7 @@ class Request:
     reading: ReadOptions
     steps: tuple[Step, ...]
     where: WorkerOptions
+    storing: StoreOptions
     ingest: bool = False
     background: GivenBackground = None
     strict: bool = False
@@ -145,7 +149,7 @@ class Request:
 # Those of JobQueue are left out: its keywords are None unless they are given, as they go with `cluster`.
 KEYWORD_DEFAULTS = {
     each.name: each.default
-    for kind in (Request, TransformOptions, ReadOptions, WorkerOptions, StepOptions)
+    for kind in (Request, TransformOptions, ReadOptions, WorkerOptions, StepOptions, StoreOptions)
     for each in fields(kind)
 }
 # For a value that was given to a switch: the keyword that takes one
@@ -170,6 +174,7 @@ def request_from(keywords: IngestKeywords, *, ingest: bool = False) -> Request:
         ReadOptions(**take(ReadOptions)),
         StepOptions(**take(StepOptions)).in_order(),
         WorkerOptions(**take(WorkerOptions), job_queue=JobQueue(**queue) if queue else None),
+        StoreOptions(**take(StoreOptions)),
         ingest,
         **take(Request),
     )

@@ -1,6 +1,7 @@
 """Running a job to a finished store, from wherever an earlier run stopped."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from hyperftir._steps.self_check import steps_run_on_a_gpu
 from hyperftir._store.shard import shard_path
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import check_space
+from hyperftir._transform.background_tiles import forget_background
 from hyperftir._transform.stage import Copy, StripFunction, Transform
 
 
@@ -39,7 +41,8 @@ class Outcome(NamedTuple):
 def run_job(job: Job, destination: Destination, executor: Executor, request: Request) -> Outcome | None:
     """Write or mend the job's store. Returns None if another process has finished it meanwhile."""
     partial = Partial(destination.path)
-    with writing(destination.path, " Finished tiles are kept."):
+    with writing(destination.path, " Finished tiles are kept."), ExitStack() as stack:
+        stack.callback(forget_background)
         executor.call(_check_visible, job.source.path)
         job = replace(job, stage=job.stage.settle(executor))
         with partial.locked():
@@ -61,7 +64,7 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     stamps = stamps_of(inputs)
     earlier = earlier_work(job.planned, partial, inputs, request.overwrite)
     begun = finished_tiles(job.planned, partial, every_byte=False) if earlier else {}
-    check_space(partial.output, job.planned.least_bytes(len(source.tiles.keys() - begun.keys() - kept.keys())))
+    check_space(partial.output, job.planned.bytes_to_write(len(source.tiles.keys() - begun.keys() - kept.keys())))
     work = partial.begin(settings_of(job.planned.labels.attrs) | {"mending": bool(mending)}, stamps, earlier)
 
     pipeline = _pipeline(job, stage, executor)
@@ -91,6 +94,7 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     faults |= tile_faults(findings)
     job.stage.review(findings)
 
+    forget_background()
     partial.check_lease()
     if planned.originals:
         planned = replace(planned, originals=with_earlier_originals(planned, partial.output, is_mending=bool(mending)))

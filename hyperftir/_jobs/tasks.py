@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hyperftir._arrays import Array, Buffers, on_host, padded, scratch
+from hyperftir._arrays import Array, Buffers, aligned, on_host, padded, scratch
 from hyperftir._backends.selection import on_the_gpu, pinned_buffers
 from hyperftir._errors import HyperftirError, log
 from hyperftir._formats.agilent.tiles import AgilentTile
@@ -25,7 +25,7 @@ from hyperftir._model.source import (
 )
 from hyperftir._output.records import Record, write_record
 from hyperftir._steps.step import Step
-from hyperftir._steps.survey import Patch, PatchReader
+from hyperftir._steps.survey import Look, OnSomeRows, Patch, PatchReader
 from hyperftir._store.shard import ShardLayout, shard_path, write_shard
 from hyperftir._system.atomic import replacing
 from hyperftir._system.parallel import one_blas_thread
@@ -60,7 +60,7 @@ class Pipeline:
 
     def begin(self, place: Place, tile: Tile) -> TileState:
         return TileState(
-            place, name_of(tile, place), {name: np.empty(tile.shape[1:], "<f4") for name in self.stage_maps}
+            place, name_of(tile, place), {name: np.zeros(tile.shape[1:], "<f4") for name in self.stage_maps}
         )
 
     def run_stage(self, tile: Tile, state: TileState, buffers: Buffers, buffer: Callable[[], Array]) -> Iterator[Strip]:
@@ -97,6 +97,21 @@ class Pipeline:
             state.maps = self.begin(state.place, tile).maps
         return replace(self, steps_on_gpu=False)._run_steps(tile, state, buffers, region, use)
 
+    def look_at(self, tile: Tile, place: Place, buffers: Buffers, region: tuple[slice, slice], look: Look) -> Array:
+        """What a survey sees of a tile. Only the rows that it wants are transformed, unless a step needs them all."""
+        state = self.begin(place, tile)
+        if self.steps or self.cube or not isinstance(look, OnSomeRows):
+            return self.run_steps(tile, state, buffers, region, look)
+        rows = look.rows(tile.shape[1])
+
+        def strips() -> Iterator[Strip]:
+            block = tile.read(buffers("tile", tile.shape, self.source_dtype))
+            yield from (Strip(slice(row, row + 1), block[:, row : row + 1]) for row in rows.tolist())
+
+        made = self.stage(state, strips(), partial(aligned, (self.depth, 1, tile.shape[2]), np.float32))
+        values = np.concatenate([strip.values for strip in made], axis=1)
+        return look.look(Patch(values, *region, {name: image[rows] for name, image in state.maps.items()}).unmasked())
+
     def _read_cube(self, rows: slice, columns: slice) -> Patch:
         assert self.cube is not None
         values = np.require(self.cube.values(self.bands, rows, columns), requirements=["C", "W"])
@@ -132,7 +147,8 @@ class TileTask:
     @property
     def waits_for_the_disk(self) -> bool:
         strip_bytes = self.layout.raw_bytes // len(self.layout.strips)
-        return not self.layout.compressed and may_write_behind(self.work, strip_bytes)
+        is_quick = not self.layout.compressed or self.layout.step > 0
+        return is_quick and may_write_behind(self.work, strip_bytes)
 
     @property
     def holds_spectra(self) -> bool:

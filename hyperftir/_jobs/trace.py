@@ -42,8 +42,11 @@ class TraceEntry(Entry):
             raise UsageError(
                 f"{self.source}: text is converted here, and without `--dry-run`, `--report` or `--vendor-spectra`."
             )
-        if any(isinstance(step, BinPixels | Denoise) for step in request.steps):
-            raise UsageError(f"{self.source}: is one spectrum, and `--denoise` and `--bin` need an image. Drop them.")
+        if request.storing.attrs() or any(isinstance(step, BinPixels | Denoise) for step in request.steps):
+            raise UsageError(
+                f"{self.source}: is one spectrum, and `--denoise`, `--bin`, `--region` and `--tolerance` need an "
+                "image. Drop them."
+            )
         if self.output.suffix.lower() not in (".csv", ".zarr"):
             raise UsageError(f"{self.output}: a single spectrum is written as .csv or .zarr. Change the extension.")
         sample = interferograms_of(_trace(self.source, request), "sample")

@@ -1,10 +1,15 @@
 """An image cut into tiles."""
 
+import operator
 from dataclasses import dataclass
 from itertools import pairwise, product
 
+from hyperftir._errors import HyperftirError
+
 # A tile's (row, column), counted from the top left
 Place = tuple[int, int]
+# x, y, width and height, in pixels from the top left
+Region = tuple[int, int, int, int]
 # The side of a tile where a cube does not tell its own
 USUAL_TILE = 128
 
@@ -83,3 +88,15 @@ def tile_name(place: Place) -> str:
 def place_named(name: str) -> Place:
     column, row = name.split("_")
     return int(row), int(column)
+
+
+def pixels_of_region(name: str, region: Region, image_shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """A region's rows and columns. Raises unless they lie within the image."""
+    rows, columns = image_shape
+    x, y, width, height = map(operator.index, region)
+    if not (0 <= x < x + width <= columns and 0 <= y < y + height <= rows):
+        raise HyperftirError(
+            f"{name}: {width} x {height} pixels from x={x}, y={y} do not lie within its {columns} x {rows}. "
+            "Count pixels from 0 at the top left."
+        )
+    return slice(y, y + height), slice(x, x + width)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import google_crc32c
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, moved
 from hyperftir._errors import HyperftirError, listing, warn
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import Grid, Place, tile_name
@@ -85,6 +85,9 @@ class PixelMap(NamedTuple):
     dtype: str
     read: Callable[[slice, slice], Array]
 
+    def cropped(self, rows: slice, columns: slice) -> "PixelMap":
+        return PixelMap(self.dtype, lambda ys, xs: self.read(moved(ys, -rows.start), moved(xs, -columns.start)))
+
 
 class CubeReader(Protocol):
     """Reads any rectangle of a cube. It is small and picklable, as it holds only a path."""
@@ -151,6 +154,18 @@ class Source:
     def faults_beyond(self, kept: Collection[Place] = ()) -> list[Fault]:
         """All that is known to be wrong, except with the tiles that a store has `kept` from an earlier run."""
         return [fault for place, fault in self.faults.items() if place not in kept] + self.measured_faults
+
+    def touching(self, rows: slice, columns: slice) -> "Source":
+        """The source with only the tiles that have a part in these pixels. The others are neither read nor faulty."""
+        places = set(self.grid.places_within(rows, columns))
+        tiles = {place: tile for place, tile in self.tiles.items() if place in places}
+        faults = {place: fault for place, fault in self.faults.items() if place in places}
+        status = self.measured_status
+        if status is not None and (numbers := self.labels.tile_numbers):
+            is_touched = np.zeros(status.shape, bool)
+            is_touched[np.ix_(np.unique(numbers[0][rows]), np.unique(numbers[1][columns]))] = True
+            status = status * is_touched
+        return replace(self, tiles=tiles, faults=faults, measured_status=status)
 
     def only(self, place: Place) -> "Source":
         """One tile as a measurement of its own."""

@@ -26,6 +26,8 @@ _RECIPE = {
     "Steps": "{steps}",
     "Gases removed": "{gases_removed}, by {gas_reference}",
     "Components": "{denoise_components}, of which {denoise_rare_components} for rare pixels",
+    "Region": "{region} (x, y, width and height, in the source's pixels)",
+    "Rounded": "within {tolerance:g}",
     "History": "{history}",
 }
 _ORIGIN = {"Made by": "hyperftir {hyperftir_version}, store format {hyperftir_format_version}"}

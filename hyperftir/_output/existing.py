@@ -55,7 +55,7 @@ def examine(planned: PlannedStore, store: StoreProbe, *, every_byte: bool, was_b
 
     records = records_in(store)
     if store.manifest:
-        had = set(store.manifest.shards)
+        had = {place for place, record in records.items() if record.shard_bytes}
         arrived = {at for at, tile in source.tiles.items() if at not in records or _was_copied_again(tile, records[at])}
     else:
         status = None if found.files else StoreReader(store).tile_status
@@ -66,6 +66,8 @@ def examine(planned: PlannedStore, store: StoreProbe, *, every_byte: bool, was_b
     reasons = found.damage + (["it was being mended"] if found.edited else [])
     reasons += [f"{name_of(source.tiles[place], place)} has arrived" for place in sorted(arrived)]
     reasons += [f"{name} has arrived" for name in _late_companions(planned, store)]
+    if reasons and planned.crop:  # its tiles are not kept whole
+        kept = {}
     if reasons and (gone := had - kept.keys() - source.tiles.keys()):
         raise HyperftirError(
             f"{store.path}: needs mending ({listing(reasons)}), but {source.path} now lacks {_tiles(gone)}. "

@@ -3,24 +3,33 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from hyperftir._errors import UsageError, check_positive
 from hyperftir._model.grid import Grid
 from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
 from hyperftir._model.source import PixelMap, Source, fingerprint_of
+from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 from hyperftir._recipe.recipe import Recipe
+from hyperftir._store.finishing import step_for
 from hyperftir._store.manifest import ORIGINALS_GROUP
 from hyperftir._store.originals import Originals
 from hyperftir._store.shard import ShardLayout
 
+# A region smaller than a tile gets shards of a multiple of this side, which leaves it an overview.
+_TIDY = 16
 # A file is the same wherever, and however, it is named.
 _PATHS = ("source", "background", "gas_reference", "history")
 # What a store that lacks one of these attributes was made with. Any other that it lacks only describes, and is
 # passed over. So neither a new option nor a new attribute turns an older store into a different one.
 _DEFAULTS: dict[str, Any] = {"spectra_made_by": None, "steps": None, "compact": None}
+_DEFAULTS |= {"tolerance": None, "region": None}
 _DEFAULTS |= {each.name: None if each.default is MISSING else each.default for each in fields(Recipe)}
 
 
@@ -38,11 +47,31 @@ def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, tu
 
 
 @dataclass(frozen=True)
+class StoreOptions:
+    """How exactly the spectra are stored, and which pixels: (x, y, width, height) of the source's."""
+
+    tolerance: float | None = None
+    region: tuple[int, int, int, int] | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("`--tolerance`", self.tolerance)
+        if self.region is not None:
+            numbers = list(self.region) if isinstance(self.region, tuple | list | np.ndarray) else []
+            if len(numbers) != 4 or not all(isinstance(each, Integral) for each in numbers):
+                raise UsageError(f"`--region` takes four whole numbers: x, y, width and height, not {self.region!r}.")
+
+    def attrs(self) -> dict[str, Any]:
+        region = {} if self.region is None else {"region": " ".join(map(str, self.region))}
+        return region | ({"tolerance": float(self.tolerance)} if self.tolerance else {})
+
+
+@dataclass(frozen=True)
 class PlannedStore:
     """What a job will write.
 
     `maps` are those that the tiles make, with their types, and `copied_maps` come from the source. `inputs` must
     never be replaced. `background` is its fingerprint: empty if there is none, and None if it is no longer at hand.
+    With a `crop`, whole tiles are made first, and only these rows and columns of them are then kept.
     """
 
     source: Source
@@ -53,18 +82,37 @@ class PlannedStore:
     copied_maps: Mapping[str, PixelMap] = field(default_factory=dict)
     inputs: Sequence[Path] = ()
     originals: Originals | None = None
+    crop: tuple[slice, slice] | None = None
 
     @cached_property
     def layout(self) -> ShardLayout:
+        labels = self.labels
+        tile = labels.depth, *self.grid.tile_shape
+        if self.crop or labels.content == INTERFEROGRAMS:
+            return ShardLayout.for_tile(tile, labels.dtype, compressed=not self.crop)
         # Of a compact store's scores, the first is constant and the rare ones are mostly zero.
-        compressed = self.labels.content == INTERFEROGRAMS or self.labels.loadings is not None
-        return ShardLayout.for_tile((self.labels.depth, *self.grid.tile_shape), self.labels.dtype, compressed)
+        is_compact = labels.loadings is not None
+        layout = ShardLayout.for_tile(tile, labels.dtype, is_compact or "tolerance" in labels.attrs)
+        return replace(layout if is_compact else layout.with_overview(), step=_rounding_step(labels))
+
+    @cached_property
+    def cropped(self) -> "PlannedStore":
+        """The store as it will be published."""
+        if self.crop is None:
+            return self
+        rows, columns = self.crop
+        labels = replace(self.labels, y=self.labels.y[rows], x=self.labels.x[columns])
+        height, width = (
+            min(side, size + -size % _TIDY) for side, size in zip(self.grid.tile_shape, labels.image_shape, strict=True)
+        )
+        return replace(self, labels=labels, grid=Grid(labels.image_shape, (height, width)), crop=None)
 
     @property
     def notes(self) -> dict[str, Any]:
         """For the manifest: what decides the result, besides the attributes and the source's tiles."""
-        notes = {"source": kind_of(self.source), "axis": fingerprint_of(self.labels.axis)}
-        return notes | {"background": self.background or None, "retiled": self.source.measured_status is not None}
+        notes: dict[str, Any] = {"source": kind_of(self.source), "axis": fingerprint_of(self.labels.axis)}
+        notes |= {"background": self.background or None, "overview": self.cropped.layout.levels}
+        return notes | {"retiled": self.source.measured_status is not None or self.crop is not None}
 
     @property
     def longest_paths(self) -> tuple[int, int]:
@@ -75,13 +123,34 @@ class PlannedStore:
         return files, max(name + len(f"/c/0/{self.grid.shape[0] - 1}"), len("visible_overview/c/0/0"))
 
     def least_bytes(self, tiles: int | None = None) -> int:
-        """What so many tiles take on disk at the least. Interferograms are assumed to compress to half at best."""
-        maps = 4 * (len(self.maps) + len(self.copied_maps)) * math.prod(self.grid.tile_shape)
-        each = self.layout.raw_bytes // 2 if self.layout.compressed else self.layout.raw_bytes + maps
+        """What so many tiles take on disk at the least, by a guess at how well they compress."""
+        layout = self.layout
+        each = layout.raw_bytes + sum(layout.raw_bytes // n**2 for n in layout.levels)
+        if layout.compressed:
+            each //= 5 if layout.step else 2
+        else:
+            each += 4 * (len(self.maps) + len(self.copied_maps)) * math.prod(self.grid.tile_shape)
         kept = sum(path.stat().st_size for path in self.originals.files.values()) if self.originals else 0
         return kept + each * (len(self.source.tiles) if tiles is None else tiles)
+
+    def bytes_to_write(self, tiles: int) -> int:
+        """The room that it takes to finish the store, with so many tiles left."""
+        return self.least_bytes(tiles) + (self.final_bytes if self.crop else 0)
+
+    @property
+    def final_bytes(self) -> int:
+        return self.cropped.least_bytes(len(self.cropped.grid.places) if self.crop else None)
 
 
 def kind_of(source: Source) -> str:
     """What a source's tiles hold. Only those of one kind can be compared by their fingerprints."""
     return f"{source.labels.variable}, {len(source.labels.axis)} deep"
+
+
+def _rounding_step(labels: Labels) -> float:
+    """What the stored values become multiples of, so that the spectra stay within their tolerance. 0 if none."""
+    tolerance = labels.attrs.get("tolerance", 0) / (math.sqrt(2) if labels.dtype == "complex64" else 1)
+    if labels.loadings is not None:  # a band gets the rounding of every score
+        tolerance /= max(1, float(np.nansum(abs(labels.loadings), axis=0).max()))
+    step = step_for(tolerance)
+    return min(step, OPAQUE_ABSORBANCE) if labels.variable == "absorbance" else step

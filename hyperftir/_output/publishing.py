@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperftir._arrays import Array, moved
+from hyperftir._arrays import Array, moved, overlap
 from hyperftir._model.flags import Flag
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._model.labels import Status, fill_value
 from hyperftir._model.source import Fault, PixelMap, Source
+from hyperftir._output.cropping import crop_shards
 from hyperftir._output.existing import is_another_measurement
 from hyperftir._output.partial import Partial
 from hyperftir._output.planned import PlannedStore
@@ -38,20 +39,26 @@ def write_the_rest(
     # Whatever an earlier run left but finished shards may have been cut by a crash.
     for path in {*children(store), cube / "zarr.json", *lost_shards} - {cube}:
         remove(path)
+    tiles = _tile_notes(source, done, faults)
+    notes = planned.notes
+    if planned.crop:
+        notes["source_tiles"] = tiles
+        shards = crop_shards(planned, store, work, done)
+        tiles = {tile_name(place): (record.shard_bytes, record.digest, "{}") for place, record in shards.items()}
     status = np.zeros(planned.grid.shape, np.uint8)
     for place, fault in faults.items():
         status[place] = fault.status
-    writer = StoreWriter(store, planned.labels, planned.grid)
-    writer.cube(planned.layout)
+    writer = StoreWriter(store, planned.cropped.labels, planned.cropped.grid)
+    writer.cube(planned.cropped.layout)
     writer.tile_status(status if source.measured_status is None else source.measured_status)
     writer.visible(source.visible())
     made = {name: PixelMap(dtype, partial(_map, planned, work, done, name)) for name, dtype in planned.maps.items()}
     for name, values in {**planned.copied_maps, **made}.items():
-        writer.map(name, values)
+        writer.map(name, values.cropped(*planned.crop) if planned.crop else values)
     if planned.originals:
         write_originals(store, planned.originals, done)
     consolidate(store)
-    write_manifest(store, cube.name, _tile_notes(source, done, faults), planned.notes)
+    write_manifest(store, cube.name, tiles, notes)
 
 
 def with_earlier_originals(planned: PlannedStore, output: Path, *, is_mending: bool) -> Originals | None:
@@ -68,15 +75,17 @@ def with_earlier_originals(planned: PlannedStore, output: Path, *, is_mending: b
 
 
 def _map(planned: PlannedStore, work: Path, done: Collection[Place], name: str, rows: slice, columns: slice) -> Array:
-    """A block of whole tiles of a map, from the tiles' records."""
+    """A block of a map, from the tiles' records."""
     dtype = np.dtype(planned.maps[name])
     no_data = Flag.NO_SIGNAL if name == "pixel_flags" else fill_value(dtype)
     block = np.full((rows.stop - rows.start, columns.stop - columns.start), no_data, dtype)
     for place in planned.grid.places_within(rows, columns):
         if place in done:
             ys, xs = planned.grid.region(place)
-            part = block[moved(ys, rows.start), moved(xs, columns.start)]
-            part[...] = read_maps(work, place).reshape(-1, *part.shape)[list(planned.maps).index(name)]
+            tile = read_maps(work, place).reshape(len(planned.maps), ys.stop - ys.start, -1)
+            down, across = overlap(ys, rows), overlap(xs, columns)
+            part = tile[list(planned.maps).index(name), moved(down, ys.start), moved(across, xs.start)]
+            block[moved(down, rows.start), moved(across, columns.start)] = part
     return block
 
 

@@ -51,6 +51,6 @@ def read_maps(work: Path, place: Place) -> Array:
 
 
 def records_in(store: StoreProbe) -> dict[Place, Record]:
-    """The records of a finished store's tiles, from its manifest."""
-    tiles = store.manifest.tiles.items() if store.manifest else ()
+    """The records of the tiles that a finished store was made from. A region's shards are not those tiles."""
+    tiles = store.manifest.notes.get("source_tiles", store.manifest.tiles).items() if store.manifest else ()
     return {place_named(name): Record(size, digest, "", json.loads(notes)) for name, (size, digest, notes) in tiles}

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from hyperftir._cleaning.binning import combined
 from hyperftir._cleaning.pixels import without_masked
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._cube.statistics import BandStatistics, rough_moments
+from hyperftir._model.grid import Place
 from hyperftir._model.labels import has_data
+from hyperftir._store.overview import tile_overview
+from hyperftir._system.parallel import in_order
 
 MOST_IMAGES = 128
 _USUAL_BANDS = np.array([965, 1030, 1080, 1155, 1240, 1400, 1455, 1545, 1630, 1655, 1740, 2850, 2920, 2960, 3290])
@@ -39,28 +43,31 @@ class Binned:
     def add(self, planes: Array | slice, rows: slice, columns: slice, block: Array) -> None:
         self.merge(planes, rows, columns, self.sums(rows, columns, block))
 
-    def sums(self, rows: slice, columns: slice, block: Array) -> tuple[Array, Array]:
-        """A block's sums and counts. It changes nothing, so any thread may call it."""
+    def sums(self, rows: slice, columns: slice, block: Array, each: int = 1) -> tuple[Array, Array]:
+        """The sums and counts of a block whose values stand for `each` x `each` pixels. Any thread may call it."""
+        factor = self.factor // each
+        top, left = rows.start // each % factor, columns.start // each % factor
         down, across = (
-            np.maximum(np.arange(-(span.start % self.factor), span.stop - span.start, self.factor), 0)
-            for span in (rows, columns)
+            np.maximum(np.arange(-start, size, factor), 0)
+            for start, size in zip((top, left), block.shape[1:], strict=True)
         )
 
         def summed(values: Array) -> Array:
-            if self.factor == 1:
+            if factor == 1:
                 return values
-            if self.factor < 8 and not (rows.start % self.factor or columns.start % self.factor):
-                return combined(values.astype(np.float32, copy=False), self.factor, np.add)
+            if factor < 8 and not (top or left):
+                return combined(values.astype(np.float32, copy=False), factor, np.add)
             # Whole rows first, which NumPy adds far faster than it does runs within a row
-            stripes = [values[:, top:bottom].sum(1, np.float32) for top, bottom in pairwise((*down, values.shape[1]))]
+            stripes = [values[:, first:last].sum(1, np.float32) for first, last in pairwise((*down, values.shape[1]))]
             return np.add.reduceat(np.stack(stripes, axis=1), across, axis=2)
 
         with np.errstate(all="ignore"):
             totals = summed(block)
-            if np.isfinite(totals).all():
-                return totals, summed(np.ones((1, *block.shape[1:]), np.float32))
-            known = np.isfinite(block)
-            return summed(np.where(known, block, 0)), summed(known)
+            counts = summed(np.ones((1, *block.shape[1:]), np.float32))
+            if not np.isfinite(totals).all():
+                known = np.isfinite(block)
+                totals, counts = summed(np.where(known, block, 0)), summed(known)
+            return (totals, counts) if each == 1 else (totals * each**2, counts * np.float32(each**2))
 
     def merge(self, planes: Array | slice, rows: slice, columns: slice, sums: tuple[Array, Array]) -> None:
         place = [slice(span.start // self.factor, -(-span.stop // self.factor)) for span in (rows, columns)]
@@ -144,28 +151,47 @@ def _image_bands(cube: Cube, sample: Array) -> Array:
 
 
 def reduce_cube(cube: Cube, sample: Array) -> Reduction:
-    """One pass over the whole cube."""
+    """One pass over a store's overview, or where that would show too little, over the whole cube."""
     image_bands = _image_bands(cube, sample)
     spectrum_bands = np.arange(0, cube.shape[0], -(-cube.shape[0] // _MOST_BANDS))
     image = cube.shape[1:]
-    images = Binned(len(image_bands), image, binning_for(image))
-    spectra = Binned(
-        len(spectrum_bands),
-        image,
-        binning_for(image, min(_IMAGE_PIXELS // 4, _SPECTRUM_VALUES // len(spectrum_bands))),
+    factors = binning_for(image), binning_for(image, min(_IMAGE_PIXELS // 4, _SPECTRUM_VALUES // len(spectrum_bands)))
+    stored = cube.stored
+    # A level may be a little coarser than the page has room for.
+    level = max((n for n in (stored.layout.levels if stored else ()) if 3 * n <= 4 * factors[0]), default=1)
+    images, spectra = (
+        Binned(len(bands), image, -(-factor // level) * level)
+        for bands, factor in zip((image_bands, spectrum_bands), factors, strict=True)
     )
     statistics = BandStatistics(cube.shape[0])
 
-    def reduced(index: Index, block: Array) -> tuple[Array, list[tuple[Binned, Array, tuple[Array, Array]]]]:
-        (bands, rows, columns), parts = index, []
+    def reduced(index: Index, block: Array, each: int = 1) -> list[tuple[Binned, Array, tuple[Array, Array]]]:
+        bands, rows, columns = index
+        parts = []
         for binned, kept in ((images, image_bands), (spectra, spectrum_bands)):
             planes = np.flatnonzero((kept >= bands.start) & (kept < bands.stop))
             if planes.size:
                 wanted = block if planes.size == len(block) else block[kept[planes] - bands.start]
-                parts.append((binned, planes, binned.sums(rows, columns, wanted)))
-        return rough_moments(block), parts
+                parts.append((binned, planes, binned.sums(rows, columns, wanted, each)))
+        return parts
 
-    for (bands, rows, columns), (found, parts) in cube.map_blocks(reduced, skip_empty=True):
+    def of_block(index: Index, block: Array) -> tuple[Array, list[Any]]:
+        return rough_moments(block), reduced(index, block)
+
+    def of_tile(place: Place) -> tuple[Index, tuple[Array, list[Any]]]:
+        assert stored is not None
+        index = (slice(0, cube.shape[0]), *stored.grid.region(place))
+        found = tile_overview(stored, place, level)
+        if found is None:
+            return index, of_block(index, cube[index])
+        height, width = (-(-(span.stop - span.start) // level) for span in index[1:])
+        return index, (found.moments, reduced(index, found.means[:, :height, :width], level))
+
+    if stored and level > 1:
+        results = in_order(of_tile, [place for place in stored.grid.places if place not in stored.empty])
+    else:
+        results = cube.map_blocks(of_block, skip_empty=True)
+    for (bands, rows, columns), (found, parts) in results:
         statistics.add(bands, found)
         for binned, planes, sums in parts:
             binned.merge(planes, rows, columns, sums)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import numpy as np
 
-from hyperftir._arrays import Array, moved
+from hyperftir._arrays import Array, moved, overlap
 from hyperftir._cleaning.gas_reference import GasPlan, open_gas_reference, plan_gas_removal
 from hyperftir._cleaning.gases import Gases
 from hyperftir._cleaning.quantities import quantity_of, stated_quantity
@@ -156,7 +156,7 @@ class RemoveGases(Step):
 
 def _overlaps(tiles: list[slice], span: slice) -> list[tuple[int, slice]]:
     """Along one axis: the number of each tile that meets a patch, and its part of the patch."""
-    parts = (slice(max(tile.start, span.start), min(tile.stop, span.stop)) for tile in tiles)
+    parts = (overlap(tile, span) for tile in tiles)
     return [(number, moved(part, span.start)) for number, part in enumerate(parts) if part.start < part.stop]
 
 

@@ -16,6 +16,8 @@ from hyperftir._model.labels import Labels
 NOTHING_SEEN = np.empty(0)
 # A sample comes from at least so many tiles, and from this share of them.
 _LEAST_TILES, _TILE_SHARE = 16, 1 / 8
+# Of each of those
+_LEAST_ROWS = 8
 
 
 @dataclass
@@ -81,6 +83,25 @@ PatchReader = Callable[[slice, slice], Patch]
 
 # What a step wants to know of a tile, as an array on the host. It must be picklable.
 Look = Callable[[Patch], Array]
+
+
+@dataclass(frozen=True)
+class OnSomeRows:
+    """A look at only so many rows of each tile, as one patch. A driver need not work out the other rows."""
+
+    look: Look
+    count: int
+
+    def rows(self, height: int) -> Array:
+        return spread_out(self.count, height)
+
+    def __call__(self, tile: Patch) -> Array:
+        rows = self.rows(tile.values.shape[1])
+        maps = {name: image[rows] for name, image in tile.maps.items()}
+        values = np.take(tile.values, beside(tile.values, rows, np.intp), axis=1)
+        return self.look(Patch(values, tile.rows, tile.columns, maps))
+
+
 # Runs a look, for a purpose that the progress bar names, and yields its results in the order of the places
 LookRunner = Callable[[str, Look, Sequence[Place]], Iterable[Array]]
 
@@ -102,7 +123,10 @@ class Survey:
     def look_at(self, purpose: str, look: Look, places: Iterable[Place] | None = None) -> Iterator[tuple[Place, Array]]:
         """What the look sees in each of these tiles, or of all, that has data."""
         wanted = [place for place in (self.tiling.places if places is None else places) if place not in self.empty]
-        results = self.run(purpose, partial(_if_it_has_data, look), wanted)
+        if isinstance(look, OnSomeRows):
+            results = self.run(purpose, replace(look, look=partial(_if_it_has_data, look.look)), wanted)
+        else:
+            results = self.run(purpose, partial(_if_it_has_data, look), wanted)
         return ((place, seen) for place, seen in zip(wanted, results, strict=True) if seen.shape != NOTHING_SEEN.shape)
 
     def look_at_some(self, purpose: str, look: Look, count: int) -> dict[Place, Array]:
@@ -120,10 +144,15 @@ class Survey:
     def sample(self, pixels: int) -> Array:
         """About so many unflagged spectra from all over the cube, as (bands, pixels) in float32."""
         tiles = len(self.tiling.places)
-        tile_pixels = int(np.diff(self.tiling.row_edges).max() * np.diff(self.tiling.column_edges).max())
-        count = min(tiles, max(_LEAST_TILES, int(_TILE_SHARE * tiles), -(-pixels // tile_pixels)))
+        height, width = (int(np.diff(edges).max()) for edges in (self.tiling.row_edges, self.tiling.column_edges))
+        count = min(tiles, max(_LEAST_TILES, int(_TILE_SHARE * tiles), -(-pixels // (height * width))))
         each = -(-pixels // len(spread_out(count, tiles)))
-        found = self.look_at_some("sampling", partial(_some_spectra, each), count)
+        rows = max(_LEAST_ROWS, -(-2 * each // width))
+        found = {}
+        if 2 * rows <= height:
+            found = self.look_at_some("sampling", OnSomeRows(partial(_some_spectra, each), rows), count)
+        if sum(seen.shape[1] for seen in found.values()) < 0.9 * pixels:
+            found = self.look_at_some("sampling whole tiles", partial(_some_spectra, each), count)
         if 0 < len(found) <= count // 2:  # few tiles have data, so each must give more
             found = dict(self.look_at("sampling again", partial(_some_spectra, -(-pixels // len(found))), found))
         return np.hstack([np.empty((len(self.labels.axis), 0), np.float32), *found.values()])

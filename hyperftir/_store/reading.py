@@ -1,6 +1,8 @@
 """Reading a store that `convert` or `ingest` wrote."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -79,14 +81,19 @@ class StoredCube:
                 part[...] = np.nan
                 self.witness.check()
                 continue
-            try:
+            with self.naming_damage(place):
                 self.tile(place).read_part(planes, moved(ys, place[0] * height), moved(xs, place[1] * width), part)
-            except DamagedTileError as error:
-                raise HyperftirError(
-                    f"{self.store}: tile {tile_name(place)} is damaged: {error}. "
-                    "Copy the store again, or mend it by running again the command that made it."
-                ) from error
         return out
+
+    @contextmanager
+    def naming_damage(self, place: Place) -> Iterator[None]:
+        try:
+            yield
+        except DamagedTileError as error:
+            raise HyperftirError(
+                f"{self.store}: tile {tile_name(place)} is damaged: {error}. "
+                "Copy the store again, or mend it by running again the command that made it."
+            ) from error
 
 
 class StoreReader:
@@ -121,6 +128,7 @@ class StoreReader:
         layout = layout_of(metadata)
         grid = Grid(tuple(metadata["shape"][1:]), layout.tile[1:])
         if store.manifest:
+            layout = replace(layout, levels=tuple(store.manifest.notes.get("overview", ())))
             empty = set(grid.places) - store.manifest.shards.keys()
         else:
             empty = {(row, column) for row, column in np.argwhere(~has_data(self.tile_status)).tolist()}

@@ -2,11 +2,14 @@
 
 Zarr's own sharding codec copies a tile several times, which costs as much as transforming it. A strip that
 the kernel has just filled is already a run of whole chunks, so it goes to the file as it is.
+
+Zarr passes over bytes that a shard's index does not name. The tile's overview lies there, as an appendix after the
+chunks. So it is written, checked and mended with its tile, and goes if another program rewrites that.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,6 +20,7 @@ import numpy as np
 from hyperftir._arrays import PAGE, Array, aligned, scratch, spans
 from hyperftir._model.grid import Place
 from hyperftir._model.source import DamagedTileError
+from hyperftir._store.finishing import BIN, Gatherer
 from hyperftir._system.streaming import Stream
 
 _CHUNK_BYTES = 2**19
@@ -25,12 +29,20 @@ _STRIP_PIXELS = 4096
 _PADDED_BYTES = 2**17
 # In a shard's index: a chunk that Zarr left out, as it holds only NaN
 _ABSENT = 2**64 - 1
-BLOSC: dict[str, Any] = {"cname": "zstd", "clevel": 1}
+# A compressed strip from this size up is padded to whole pages, to the same end.
+_PADDED_STRIP = 2**22
+_APPENDIX = b"overview"
+_LEVELS = (BIN, BIN**2, BIN**3)
+# What an overview may add to a shard, and about what each of its chunks costs besides its values
+_OVERVIEW_SHARE, _ENTRY_BYTES = 0.07, 20
 
 
 @dataclass(frozen=True)
 class ShardLayout:
-    """A tile of (depth, height, width), cut into strips of so many `rows`, and each strip into runs of `planes`."""
+    """A tile of (depth, height, width), cut into strips of so many `rows`, and each strip into runs of `planes`.
+
+    It is written in multiples of `step`, unless that is 0, and with an overview that is binned by each of `levels`.
+    """
 
     tile: tuple[int, int, int]
     planes: int
@@ -38,6 +50,8 @@ class ShardLayout:
     dtype: str
     compressed: bool
     checksummed: bool = True
+    step: float = 0
+    levels: tuple[int, ...] = ()
 
     @classmethod
     def for_tile(cls, tile: tuple[int, int, int], dtype: str = "float32", compressed: bool = False) -> "ShardLayout":
@@ -45,6 +59,24 @@ class ShardLayout:
         rows = max(count for count in range(1, max(1, _STRIP_PIXELS // width) + 1) if height % count == 0)
         runs = -(-depth // max(1, _CHUNK_BYTES // (rows * width * np.dtype(dtype).itemsize)))
         return cls(tile, -(-depth // runs), rows, dtype, compressed)
+
+    def with_overview(self) -> "ShardLayout":
+        """The layout with those levels that divide the tile, less the finest if it would add too much."""
+        _, height, width = self.tile
+        if self.dtype != "float32" or self.rows % BIN:
+            return self
+        levels = [n for n in _LEVELS if not (height % n or width % n)]
+        run = 4 * self.planes * height * width
+        while levels and sum(run / n**2 + _ENTRY_BYTES for n in levels) + 12 * self.planes > _OVERVIEW_SHARE * run:
+            del levels[0]
+        return replace(self, levels=tuple(levels))
+
+    @property
+    def blosc(self) -> dict[str, Any]:
+        """Rounding leaves whole planes of zero bits, which the quickest codec finds. Exact values need a better one."""
+        if self.step:
+            return {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
+        return {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}
 
     @property
     def depth(self) -> int:
@@ -97,10 +129,10 @@ def with_checksum(data: bytes) -> bytes:
     return data + _checksum(data)
 
 
-def _blosc() -> Any:
+def _blosc(layout: ShardLayout) -> Any:
     from numcodecs import Blosc
 
-    return Blosc(shuffle=Blosc.SHUFFLE, **BLOSC)
+    return Blosc(**layout.blosc | {"shuffle": Blosc.BITSHUFFLE if layout.step else Blosc.SHUFFLE})
 
 
 def _digest(checksums: list[bytes]) -> str:
@@ -109,31 +141,86 @@ def _digest(checksums: list[bytes]) -> str:
 
 
 def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> str:
-    """Write strips of shape `layout.strip`, top first, and return their digest. Spare planes are set here."""
-    index = np.empty(layout.index_shape, "<u8")
-    checksums = []
-    size = layout.raw_bytes // math.prod(index.shape[:2])
-    room = PAGE if size >= _PADDED_BYTES and size % PAGE == 0 else 4
+    """Write strips of shape `layout.strip`, top first, and return their digest. They are padded and rounded here."""
+    writer = _ChunkWriter(file, layout)
+    overview = Gatherer(layout.shard, layout.chunk, layout.step, layout.levels)
     if not layout.compressed:
-        file.reserve(layout.raw_bytes + room * math.prod(index.shape[:2]))
-    for entries, strip in zip(index.swapaxes(0, 1), strips, strict=True):
+        file.reserve(layout.raw_bytes + sum(layout.raw_bytes // n**2 for n in layout.levels))
+    index = []
+    for number, (_, strip) in enumerate(zip(layout.strips, strips, strict=True)):
         strip[layout.depth :] = np.nan
-        chunks = strip.reshape(len(index), -1)
-        if layout.compressed:
-            for entry, chunk in zip(entries, chunks, strict=True):
-                packed = bytes(_blosc().encode(chunk))
-                checksums.append(_checksum(packed))
-                entry[:] = file.size, file.write(packed, checksums[-1])
-            continue
-        checksums += map(_checksum, chunks)
-        tails = aligned((len(chunks), room), np.uint8)
-        tails[:, :4] = np.frombuffer(b"".join(checksums[-len(chunks) :]), np.uint8).reshape(-1, 4)
-        tails[:, 4:] = 0
-        entries[:, 0] = file.size + (size + room) * np.arange(len(chunks))
-        entries[:, 1] = size + 4
-        file.write(*(piece.data for pair in zip(chunks, tails, strict=True) for piece in pair))
-    file.write(with_checksum(index.tobytes()))
-    return _digest(checksums)
+        index.append(writer.write(overview.finished(number, strip.reshape(-1, *layout.chunk))))
+    if layout.levels:
+        entries = writer.write(overview.chunks())
+        file.write(with_checksum(entries.tobytes() + len(entries).to_bytes(4, "little") + _APPENDIX))
+    file.write(with_checksum(np.stack(index, axis=1).tobytes()))
+    return _digest(writer.checksums)
+
+
+class _ChunkWriter:
+    """Writes chunks with their checksums, many in one request."""
+
+    def __init__(self, file: Stream, layout: ShardLayout) -> None:
+        self._file = file
+        self._codec = _blosc(layout) if layout.compressed else None
+        self.checksums: list[bytes] = []
+        self._requests = 0
+
+    def write(self, chunks: Iterable[Array]) -> Array:
+        """Returns each chunk's offset and length. One is asked for at a time, so that it is still in the cache."""
+        pieces: list[bytes | memoryview] = []
+        entries = []
+        size = 0
+        for chunk in chunks:
+            values = chunk.reshape(-1).view("<f4")
+            data: Any = self._codec.encode(values) if self._codec else values.view(np.uint8)
+            self.checksums.append(_checksum(data))
+            tail: bytes | memoryview = self.checksums[-1]
+            if not self._codec and len(data) >= _PADDED_BYTES and len(data) % PAGE == 0:
+                tail = _as_a_page(self.checksums[-1])
+            pieces += [memoryview(data), tail]
+            entries.append((self._file.size + size, len(data) + 4))
+            size += len(data) + len(tail)
+        self._file.write(*([self._gathered(pieces, size)] if self._codec and size >= _PADDED_STRIP else pieces))
+        return np.array(entries, "<u8")
+
+    def _gathered(self, pieces: list[bytes | memoryview], size: int) -> memoryview:
+        """The pieces as whole pages. Two buffers take turns, as the last may still be on its way to the disk."""
+        self._requests += 1
+        pages = scratch(f"packed strip {self._requests % 2}", (size + -size % PAGE,), np.uint8)
+        np.concatenate([np.frombuffer(piece, np.uint8) for piece in pieces], out=pages[:size])
+        pages[size:] = 0
+        return pages.data
+
+
+def _as_a_page(checksum: bytes) -> memoryview:
+    page = aligned((PAGE,), np.uint8)
+    page[:4] = np.frombuffer(checksum, np.uint8)
+    page[4:] = 0
+    return page.data
+
+
+def read_appendix(path: Path, layout: ShardLayout, first: int, chunks: Sequence[Array]) -> bool:
+    """Fill the chunks from those of a shard's appendix, beginning at that number. False if it has none."""
+    with path.open("rb") as file:
+        entries, _ = _read_appendix_index(file, layout)
+        for entry, chunk in zip(entries[first:], chunks, strict=False):
+            _read_chunk(path, file, layout, entry, chunk)
+    return len(entries) >= first + len(chunks)
+
+
+def _read_appendix_index(file: BinaryIO, layout: ShardLayout) -> tuple[Array, int]:
+    """The offset and the length of each of the appendix's chunks, and where the shard's chunks end."""
+    end = max(0, file.seek(0, 2) - 8 * math.prod(layout.index_shape) - 4)
+    file.seek(max(0, end - 16))
+    footer = file.read(16)
+    start = end - 16 * (1 + int.from_bytes(footer[:4], "little"))
+    if footer[4:12] == _APPENDIX and start >= 0:
+        file.seek(start)
+        data = file.read(end - start)
+        if data == with_checksum(data[:-4]):
+            return np.frombuffer(data[:-16], "<u8").reshape(-1, 2), start
+    return np.empty((0, 2), "<u8"), end
 
 
 def check_index(path: Path, layout: ShardLayout) -> None:
@@ -146,9 +233,10 @@ def shard_digest(path: Path, layout: ShardLayout) -> str:
     checksums, unclaimed = [], []
     with path.open("rb") as file:
         index = _read_index(path, file, layout)
-        end = file.tell() - index.nbytes - 4
+        appendix, end = _read_appendix_index(file, layout)
         position = 0
         entries = [entry for entry in index.swapaxes(0, 1).reshape(-1, 2).tolist() if entry[0] != _ABSENT]
+        entries += appendix.tolist()
         for offset, length in entries if layout.checksummed else ():
             checksums.append(
                 _read_checked(path, file, offset, scratch("packed chunk", (max(length - 4, 0),), np.uint8))
@@ -214,7 +302,7 @@ def _read_chunk(path: Path, file: Any, layout: ShardLayout, entry: Array, chunk:
         _read_checked(path, file, offset, packed)
         if int.from_bytes(packed[4:8].tobytes(), "little") != chunk.nbytes:  # as Blosc's header states it
             raise _damaged(path)
-        _blosc().decode(packed, chunk)
+        _blosc(layout).decode(packed, chunk)
     elif length != chunk.nbytes + 4 * layout.checksummed:
         raise _damaged(path)
     elif layout.checksummed:

@@ -17,7 +17,7 @@ from hyperftir._model.grid import Grid
 from hyperftir._model.labels import ATTRS, Labels, fill_value, inherited_attrs, storable
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._store.manifest import HIDDEN_GROUPS
-from hyperftir._store.shard import BLOSC, ShardLayout
+from hyperftir._store.shard import ShardLayout
 
 _MAP_CHUNK = 1024
 # The filters of warnings are the whole process's, and a batch on a cluster finishes stores from several threads.
@@ -71,7 +71,7 @@ class StoreWriter:
             self._put("component", ("component",), np.arange(labels.depth))
             self._put("loadings", ("component", "wavenumber"), labels.loadings)
             dims, attrs = ("component", "y", "x"), ATTRS["scores"]
-        codecs = [BloscCodec(shuffle="shuffle", typesize=4, **BLOSC), Crc32cCodec()]
+        codecs = [BloscCodec(typesize=4, **layout.blosc), Crc32cCodec()]
         self._group.create_array(
             labels.stored,
             shape=(layout.depth, *self._grid.image_shape),

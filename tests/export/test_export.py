@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -201,3 +202,17 @@ def test_mistakes_are_named(clean_store, tmp_path):
     ]:
         result = cli("export", *arguments)
         assert result.exit_code == status and message in result.stderr
+
+
+@pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's count of bytes written")
+def test_an_ome_tiff_is_written_once(tmp_path):
+    def written():
+        return int(Path("/proc/self/io").read_text("ascii").split()[3])
+
+    values = np.random.default_rng(0).random((8, 512, 512), np.float32)
+    cube = xr.DataArray(values, {"wavenumber": 1000.0 + np.arange(8)}, ("wavenumber", "y", "x"), name="absorbance")
+    before = written()
+    with pytest.warns(hyperftir.HyperftirWarning):
+        image = hyperftir.export(cube, tmp_path / "x.ome.tif")
+    assert written() - before < 1.05 * image.stat().st_size
+    np.testing.assert_array_equal(tifffile.imread(image), values)

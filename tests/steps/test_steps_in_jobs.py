@@ -17,7 +17,7 @@ from device_array import DeviceArray, pretend_cupy, rehearse_on_cupy
 from helpers import cli, contents, process, shards, tile_file
 from hyperftir import HyperftirError, open_spectra
 from hyperftir._arrays import scratch
-from hyperftir._backends import selection
+from hyperftir._backends import numpy_backend, selection
 from hyperftir._jobs import tasks
 from hyperftir._steps import self_check
 from hyperftir._system.parallel import one_blas_thread
@@ -257,3 +257,16 @@ def test_real_cupy_accepts_and_compiles_every_call_that_the_steps_make_on_cuda(s
     calls = rehearse_on_cupy(monkeypatch)
     clean_on_a_device(slide, tmp_path, monkeypatch)
     assert len(calls) > 100
+
+
+def test_a_fit_transforms_only_the_rows_that_it_samples(tmp_path, monkeypatch):
+    header = Mosaic(tiles=(4, 4), tile_size=64, points=101, drift=0).write(tmp_path)
+    expected = hyperftir.denoise(hyperftir.convert(header, tmp_path / "plain.zarr", backend="numpy"))
+    pixels, original = [], numpy_backend.run
+    monkeypatch.setattr(numpy_backend, "run", lambda *given: (pixels.append(given[3].zpd.size), original(*given)))
+    hyperftir.convert(header, tmp_path / "once.zarr", backend="numpy")
+    once = sum(pixels)
+    store = hyperftir.convert(header, tmp_path / "out.zarr", backend="numpy", denoise=True)
+    # Rare pixels are looked for in all of them, and then all are converted.
+    assert 2 * 256**2 < sum(pixels) - once < 2.4 * 256**2
+    np.testing.assert_allclose(open_spectra(store).absorbance, expected.absorbance, rtol=0, atol=1e-6)
