@@ -61,7 +61,7 @@ class Bench:
     folder: Path
     repeats: int
     # On each sample, as a share of the centreburst. This gives about 3e-3 in absorbance.
-    noise: float = 1.7e-4
+    noise: float = 2e-4
     missed: list[str] = field(default_factory=list)
 
     def mosaic(self, across: int, down: int, side: int = 128, points: int = 2056) -> Path:

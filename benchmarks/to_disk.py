@@ -48,7 +48,7 @@ def further_tiles(bench: Bench, workers: list, place: str, output: Path, commit:
             if place == "tmpfs" and not number and way != "then":
                 bench.show(f"The overview adds, {way}", overview_share(output), "%", at_most=7)
             if place == "tmpfs" and not number and way == "exact":
-                corner = zarr.open_array(output / "absorbance")[:, :32, :128]
+                corner = zarr.open_array(output / "absorbance")[:, :128, 128:256]
                 noise = np.median(np.median(abs(np.diff(corner)), axis=(1, 2))) * 1.48 / np.sqrt(2)
                 bench.show("Noise in the median band", noise, "")
     bench.show(f"To {place}: each further tile at {commit}", 1e3 * np.median(times["then"]), "ms")

@@ -86,14 +86,18 @@ def _example(*commands: str) -> str:
 
 
 class _Command(TyperCommand):
-    """A subcommand that lists many options in groups, and refuses a second value that would replace the first."""
+    """A subcommand that lists many options in groups, and never lets a second value replace the first in silence."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         # The parser keeps an option's last value. So each shorter line shows any that came before.
         *_, given = self.make_parser(ctx).parse_args(list(args))
         for parameter, count in Counter(given).items():
             if count > 1 and not parameter.multiple and len(self._values_of(parameter.name, ctx, args)) > 1:
-                ctx.fail(f"{parameter.opts[-1]} is given {count} times, and only one could count. Give it once.")
+                repeated = f"{parameter.opts[-1]} is given {count} times"
+                # Both ranges, or both files, may have been meant. Scripts override other options on purpose.
+                if parameter.nargs > 1 or parameter.name in (*_INPUTS, "output", "named"):
+                    ctx.fail(f"{repeated}, and only one could count. Give it once.")
+                note(f"Warning: {repeated}, and only the last counts.")
         return super().parse_args(ctx, args)
 
     def _values_of(self, name: str | None, ctx: Any, args: list[str]) -> set[object]:

@@ -147,8 +147,7 @@ class TileTask:
     @property
     def waits_for_the_disk(self) -> bool:
         strip_bytes = self.layout.raw_bytes // len(self.layout.strips)
-        is_quick = not self.layout.compressed or self.layout.step > 0
-        return is_quick and may_write_behind(self.work, strip_bytes)
+        return not self.layout.compressed and may_write_behind(self.work, strip_bytes)
 
     @property
     def holds_spectra(self) -> bool:

@@ -4,9 +4,10 @@ NumPy defines it. A compiled loop does the same sums in the same order, so both 
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,14 @@ BIN = 4
 _WHOLE = 2.0**23
 # Smaller tiles are not worth loading Numba for.
 _COMPILED_VALUES = 2**22
-# (values, step, binned, sums): see `_finish`
-Finish = Callable[[Array, float, Array, Array], None]
+_compiling = threading.Lock()
+
+
+class Kernels(NamedTuple):
+    """`_finish` or its equal, and `packing.pack` if that can be had."""
+
+    finish: Callable[[Array, float, Array, int, Array], None]
+    pack: Callable[[Array, Array], int] | None
 
 
 def step_for(tolerance: float) -> float:
@@ -34,11 +41,11 @@ def round_to(values: Array, step: float) -> None:
         np.copyto(values, rounded, where=abs(values) < _WHOLE * step)
 
 
-def _finish(values: Array, step: float, binned: Array, sums: Array) -> None:
+def _finish(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
     """Round (planes, rows, columns) in place, unless `step` is 0. Then sum up those that are finite.
 
-    `binned` gets their means. `sums` is (planes, 4, columns): an origin, which keeps the digits of a small spread,
-    and each column's count, sum and sum of squares about it.
+    `binned` gets their means, from row `top` on. `sums` is (planes, 4, columns): an origin, which keeps the digits of
+    a small spread, and each column's count, sum and sum of squares about it.
     """
     if step:
         round_to(values, step)
@@ -49,8 +56,9 @@ def _finish(values: Array, step: float, binned: Array, sums: Array) -> None:
         sums[:, 0] = plain[:, 0, :1]
         for number, terms in enumerate((known.astype(np.float32), about, about * about), 1):
             sums[:, number] = terms.cumsum(axis=1)[:, -1]
-        binned[...] = _in_bins(plain) / _in_bins(known.astype(np.float32)) + np.float32(0)
-        binned[np.isnan(binned)] = np.nan  # processors differ in the sign that they give it
+        means = _in_bins(plain) / _in_bins(known.astype(np.float32)) + np.float32(0)
+    # Processors differ in the sign that they give NaN.
+    binned[:, top : top + means.shape[1]] = np.where(np.isnan(means), np.nan, means)
 
 
 def _in_bins(values: Array) -> Array:
@@ -58,7 +66,7 @@ def _in_bins(values: Array) -> Array:
     return np.asarray(down[..., ::BIN] + down[..., 1::BIN] + down[..., 2::BIN] + down[..., 3::BIN])
 
 
-def _finish_in_loops(values: Array, step: float, binned: Array, sums: Array) -> None:
+def _finish_in_loops(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
     planes, rows, columns = values.shape
     zero = np.float32(0)
     one = np.float32(1)
@@ -93,7 +101,7 @@ def _finish_in_loops(values: Array, step: float, binned: Array, sums: Array) -> 
                 totals[x], counts[x] = in_bin, known_in_bin
                 total[x], squares[x] = about, squared
                 count[x] += known_in_bin
-            means = binned[plane, band]
+            means = binned[plane, top + band]
             for x in range(columns // BIN):
                 at = x * BIN
                 known_in_bin = counts[at] + counts[at + 1] + counts[at + 2] + counts[at + 3]
@@ -102,30 +110,38 @@ def _finish_in_loops(values: Array, step: float, binned: Array, sums: Array) -> 
 
 
 @cache
-def _compiled() -> Finish:
+def _compiled() -> Kernels:
     try:
         import numba
 
-        signature = "void(f4[:, :, ::1], f8, f4[:, :, ::1], f4[:, :, ::1])"
-        try:
-            return cast(Finish, numba.njit(signature, nogil=True, error_model="numpy", cache=True)(_finish_in_loops))
-        except Exception:  # no writable folder, a full disk, or a damaged cache file
-            return cast(Finish, numba.njit(signature, nogil=True, error_model="numpy")(_finish_in_loops))
+        from hyperftir._store.packing import pack
+
+        def compiled(function: Callable[..., Any], signature: str) -> Any:
+            try:
+                return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
+            except Exception:  # no writable folder, a full disk, or a damaged cache file
+                return numba.njit(signature, nogil=True, error_model="numpy")(function)
+
+        finish = compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, :, ::1])")
+        return Kernels(finish, compiled(pack, "intp(u4[:, ::1], u1[::1])"))
     except Exception:  # compilers fail in ways that cannot be listed
-        return _finish
+        return Kernels(_finish, None)
 
 
-def finisher(tile: tuple[int, int, int]) -> Finish:
+def kernels_for(tile: tuple[int, int, int]) -> Kernels:
     """The quickest way to finish the chunks of such a tile."""
-    return _compiled() if math.prod(tile) >= _COMPILED_VALUES else _finish
+    if math.prod(tile) < _COMPILED_VALUES:
+        return Kernels(_finish, None)
+    with _compiling:
+        return _compiled()
 
 
 def moments_of(sums: Array) -> Array:
-    """(3, planes): the count, the mean and the sum of squared deviations, from (strips, planes, 4, columns) sums."""
+    """(3, planes): the count, the mean and the sum of squared deviations, from (strips, planes, 4) sums."""
     with np.errstate(all="ignore"):
-        counts, totals, squares = np.moveaxis(sums[:, :, 1:].sum(axis=3, dtype=np.float64), 2, 0)
+        origins, counts, totals, squares = np.moveaxis(sums.astype(np.float64), 2, 0)
         offsets = totals / np.maximum(counts, 1)
-        means = sums[:, :, 0, 0] + offsets
+        means = origins + offsets
         mean = (counts * means).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         spread = np.maximum(squares - totals * offsets, 0) + counts * (means - mean) ** 2
         return np.array([counts.sum(axis=0), mean, spread.sum(axis=0)], np.float32)
@@ -141,17 +157,19 @@ class Gatherer:
         self._levels = levels
         self._planes, self._rows, width = chunk
         if levels:
-            strips = shape[1] // self._rows
-            self._finish = finisher(shape)
-            self._binned = scratch("binned strips", (strips, shape[0], self._rows // BIN, width // BIN))
-            self._sums = scratch("sums of strips", (strips, shape[0], 4, width))
+            self._finish = kernels_for(shape).finish
+            self._binned = scratch("finest level", (shape[0], shape[1] // BIN, width // BIN))
+            self._columns = np.empty((self._planes, 4, width), np.float32)
+            self._sums = np.empty((shape[1] // self._rows, shape[0], 4), np.float32)
 
     def finished(self, strip: int, chunks: Array) -> Iterator[Array]:
         """The chunks of one strip, each rounded in place as it is asked for."""
         for number, chunk in enumerate(chunks):
             run = slice(number * self._planes, (number + 1) * self._planes)
             if self._levels:
-                self._finish(chunk, self._step, self._binned[strip, run], self._sums[strip, run])
+                self._finish(chunk, self._step, self._binned[run], strip * self._rows // BIN, self._columns)
+                np.einsum("ijk->ij", self._columns, out=self._sums[strip, run])
+                self._sums[strip, run, 0] = self._columns[:, 0, 0]
             elif self._step:
                 round_to(chunk.view(np.float32), self._step)
             yield chunk
@@ -159,14 +177,13 @@ class Gatherer:
     def chunks(self) -> Iterator[Array]:
         """The overview: each level's runs of planes, the finest first, and last the tile's `moments_of`."""
         moments = moments_of(self._sums)
-        strips, depth, rows, width = self._binned.shape
-        level = scratch("finest level", (depth, strips * rows, width))
-        level.reshape(depth, strips, rows, width)[...] = self._binned.swapaxes(0, 1)
+        level = self._binned
+        depth = len(level)
         factor = BIN
         while factor <= self._levels[-1]:
             coarser = np.empty((depth, *(side // BIN for side in level.shape[1:])), np.float32)
             if factor < self._levels[-1]:
-                self._finish(level, self._step, coarser, scratch("sums of a level", (depth, 4, level.shape[2])))
+                self._finish(level, self._step, coarser, 0, scratch("sums of a level", (depth, 4, level.shape[2])))
             elif self._step:
                 round_to(level, self._step)
             if factor in self._levels:

@@ -20,7 +20,7 @@ import numpy as np
 from hyperftir._arrays import PAGE, Array, aligned, scratch, spans
 from hyperftir._model.grid import Place
 from hyperftir._model.source import DamagedTileError
-from hyperftir._store.finishing import BIN, Gatherer
+from hyperftir._store.finishing import BIN, Gatherer, kernels_for
 from hyperftir._system.streaming import Stream
 
 _CHUNK_BYTES = 2**19
@@ -31,6 +31,8 @@ _PADDED_BYTES = 2**17
 _ABSENT = 2**64 - 1
 # A compressed strip from this size up is padded to whole pages, to the same end.
 _PADDED_STRIP = 2**22
+# The numbers of values in a plane that our own packing takes: whole words of bits, within the reach of LZ4
+_PACKED_BLOCKS = range(512, 2**18, 64)
 _APPENDIX = b"overview"
 _LEVELS = (BIN, BIN**2, BIN**3)
 # What an overview may add to a shard, and about what each of its chunks costs besides its values
@@ -162,35 +164,58 @@ class _ChunkWriter:
 
     def __init__(self, file: Stream, layout: ShardLayout) -> None:
         self._file = file
-        self._codec = _blosc(layout) if layout.compressed else None
-        self.checksums: list[bytes] = []
+        self._layout = layout
+        self._pack = kernels_for(layout.shard).pack if layout.step else None
         self._requests = 0
+        self.checksums: list[bytes] = []
 
     def write(self, chunks: Iterable[Array]) -> Array:
         """Returns each chunk's offset and length. One is asked for at a time, so that it is still in the cache."""
+        start = self._file.size
+        entries = np.array(self._compressed(chunks) if self._layout.compressed else self._as_they_are(chunks), "<u8")
+        entries[:, 0] += start
+        return entries
+
+    def _as_they_are(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
         pieces: list[bytes | memoryview] = []
         entries = []
         size = 0
         for chunk in chunks:
-            values = chunk.reshape(-1).view("<f4")
-            data: Any = self._codec.encode(values) if self._codec else values.view(np.uint8)
-            self.checksums.append(_checksum(data))
-            tail: bytes | memoryview = self.checksums[-1]
-            if not self._codec and len(data) >= _PADDED_BYTES and len(data) % PAGE == 0:
-                tail = _as_a_page(self.checksums[-1])
-            pieces += [memoryview(data), tail]
-            entries.append((self._file.size + size, len(data) + 4))
+            data = chunk.reshape(-1).view(np.uint8)
+            checksum = _checksum(data)
+            self.checksums.append(checksum)
+            tail = _as_a_page(checksum) if len(data) >= _PADDED_BYTES and len(data) % PAGE == 0 else checksum
+            pieces += [data.data, tail]
+            entries.append((size, len(data) + 4))
             size += len(data) + len(tail)
-        self._file.write(*([self._gathered(pieces, size)] if self._codec and size >= _PADDED_STRIP else pieces))
-        return np.array(entries, "<u8")
+        self._file.write(*pieces)
+        return entries
 
-    def _gathered(self, pieces: list[bytes | memoryview], size: int) -> memoryview:
-        """The pieces as whole pages. Two buffers take turns, as the last may still be on its way to the disk."""
+    def _compressed(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
+        # Two buffers take turns, as the last may still be on its way to the disk. Pages that are not used cost nothing.
         self._requests += 1
-        pages = scratch(f"packed strip {self._requests % 2}", (size + -size % PAGE,), np.uint8)
-        np.concatenate([np.frombuffer(piece, np.uint8) for piece in pieces], out=pages[:size])
-        pages[size:] = 0
-        return pages.data
+        room = 3 * self._layout.raw_bytes // len(self._layout.strips) + self._layout.raw_bytes // 8 + _PADDED_STRIP
+        out = scratch(f"packed strip {self._requests % 2}", (room,), np.uint8)
+        entries = []
+        size = 0
+        for chunk in chunks:
+            length = self._encode(chunk, out[size:])
+            self.checksums.append(_checksum(out[size : size + length]))
+            out.data[size + length : size + length + 4] = self.checksums[-1]
+            entries.append((size, length + 4))
+            size += length + 4
+        padding = -size % PAGE if size >= _PADDED_STRIP else 0
+        out[size : size + padding] = 0
+        self._file.write(out[: size + padding].data)
+        return entries
+
+    def _encode(self, chunk: Array, out: Array) -> int:
+        blocks = chunk.reshape(len(chunk), -1).view("<u4")
+        if self._pack and blocks.shape[1] in _PACKED_BLOCKS and len(out) > 2 * chunk.nbytes:
+            return self._pack(blocks, out)
+        packed = _blosc(self._layout).encode(blocks.reshape(-1))
+        out.data[: len(packed)] = packed
+        return len(packed)
 
 
 def _as_a_page(checksum: bytes) -> memoryview:

@@ -123,13 +123,17 @@ def test_a_terminal_gets_a_progress_bar(mosaic, tmp_path):
         "convert a.dmt -o a.zarr --output b.zarr",
         "convert a.dmt -o a.zarr -b one.seq --background other.seq",
         "export a.zarr a.csv --region 0 0 1 1 --region 2 2 1 1",
-        "simulate a --seed 1 --seed=2",
     ],
 )
 def test_a_second_value_is_refused_and_not_dropped(arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = cli(*arguments.split())
     assert result.exit_code == 2 and "is given 2 times" in result.stderr and not list(tmp_path.iterdir())
+
+
+def test_a_script_may_override_a_single_value_and_is_told(mosaic, tmp_path):
+    result = cli("convert", mosaic, "-o", tmp_path / "a.zarr", "--preset", "agilent", "--preset=precise")
+    assert "only the last counts" in result.stderr and hyperftir.open_spectra(tmp_path / "a.zarr").preset == "precise"
 
 
 def test_an_option_that_is_repeated_as_it_was_loses_nothing(mosaic, tmp_path):

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+from numcodecs import Blosc
 
 import hyperftir
 from helpers import SMALL, cli, contents, cube, process
+from hyperftir._cube.reader import open_cube
 from hyperftir._store import finishing
+from hyperftir._store.overview import tile_overview
 from hyperftir.simulate import Mosaic
 
 T = 5e-4
@@ -111,10 +114,36 @@ def test_the_compiled_loop_gives_numpys_bits(step):
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(6, 16, 36)) * 10.0 ** rng.integers(-6, 6, (6, 16, 36))).astype(np.float32)
     values[0, 0, :3], values[1, 4:8], values[2], values[3, :4] = (np.nan, np.inf, -np.inf), np.nan, np.nan, -0.0
-    assert finishing._compiled() is not finishing._finish
+    assert finishing._compiled().finish is not finishing._finish
     results = []
-    for finish in (finishing._finish, finishing._compiled()):
+    for finish in (finishing._finish, finishing._compiled().finish):
         arrays = values.copy(), np.empty((6, 4, 9), np.float32), np.empty((6, 4, 36), np.float32)
-        finish(arrays[0], step, *arrays[1:])
-        results.append([arrays[0].tobytes(), arrays[1].tobytes(), finishing.moments_of(arrays[2][None]).tobytes()])
+        finish(arrays[0], step, arrays[1], 0, arrays[2])
+        results.append([arrays[0].tobytes(), arrays[1].tobytes(), (arrays[2] + 0).tobytes()])
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("size", [512, 576, 1024, 4096, 2**18 - 64])
+def test_blosc_reads_what_we_pack(size):
+    rng = np.random.default_rng(size)
+    for _ in range(2**19 // size):
+        # Any planes of bits may be constant or the same as another, and any stretch may repeat.
+        blocks = rng.integers(0, 2**32, (3, size), np.uint32) & rng.integers(0, 2**32, (3, 1), np.uint32)
+        blocks[0] = rng.choice(blocks[0, : rng.integers(1, 4)], size)
+        blocks[1, slice(*np.sort(rng.integers(0, size + 1, 2)))] = rng.choice([0, 2**32 - 1])
+        blocks[2] = rng.integers(0, 2**32, size) if rng.random() < 0.3 else blocks[2] * (rng.random(size) < 0.01)
+        out = np.full(2 * blocks.nbytes, 0xAA, np.uint8)
+        length = finishing._compiled().pack(blocks, out)
+        assert Blosc().decode(out[:length].tobytes()) == blocks.tobytes()
+        assert (out[blocks.nbytes + blocks.nbytes // 8 :] == 0xAA).all()
+
+
+def test_zarr_reads_a_full_tile_from_the_compiled_loops_as_from_numpy_and_blosc(tmp_path, monkeypatch):
+    header = Mosaic(tiles=(1, 1), points=1041, drift=0).write(tmp_path)
+    ours = hyperftir.convert(header, tmp_path / "ours.zarr", tolerance=T)
+    monkeypatch.setattr(finishing, "_COMPILED_VALUES", np.inf)
+    theirs = hyperftir.convert(header, tmp_path / "theirs.zarr", tolerance=T)
+    np.testing.assert_array_equal(cube(ours), cube(theirs))
+    assert size(ours) != size(theirs) and size(ours) < 1.15 * size(theirs)
+    for level in (4, 16, 64):
+        np.testing.assert_equal(*(tuple(tile_overview(open_cube(at).stored, (0, 0), level)) for at in (ours, theirs)))
