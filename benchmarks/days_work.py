@@ -1,6 +1,7 @@
 """Each step of a day's work as a whole process on 40 full tiles, in times of `convert`."""
 
 import shutil
+import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -21,7 +22,9 @@ def measure(bench: Bench) -> None:
     hyperftir("ingest", header, "-o", archive)
 
     def export(extension: str) -> Process:
-        return hyperftir("export", store, bench.fresh() / f"out{extension}")
+        # A .mat array holds 2 GiB at most.
+        part = ("--range", 900, 2400) if extension == ".mat" else ()
+        return hyperftir("export", store, bench.fresh() / f"out{extension}", *part)
 
     steps: dict[str, tuple[Callable[[], Process], float]] = {
         "`convert`": (partial(bench.convert, header), 0),
@@ -39,6 +42,7 @@ def measure(bench: Bench) -> None:
     for _ in range(bench.repeats):
         for name, (step, _) in steps.items():
             runs[name].append(step())
+            print(f"{name}: {runs[name][-1].seconds:.1f} s", file=sys.stderr)
     base = min(run.seconds for run in runs["`convert`"])
     bench.show("`convert`, 40 tiles", base, "s")
     for name, (_, limit) in list(steps.items())[1:]:

@@ -94,7 +94,7 @@ def _compress(words: Array, seen: Array, out: Array, end: int) -> int:
         while at < last:
             word = words[np.uintp(at)]
             slot = np.uint64(word) * _SCRAMBLE >> np.uint64(64 - _HASH_BITS)
-            earlier = np.intp(seen[slot])
+            earlier = int(np.intp(seen[slot]))
             seen[slot] = at
             if word == words[np.uintp(earlier)] and width * (at - earlier) < 2**16:
                 back = at - earlier

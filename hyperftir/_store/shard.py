@@ -10,7 +10,7 @@ chunks. So it is written, checked and mended with its tile, and goes if another 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -153,7 +153,9 @@ def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> s
         strip[layout.depth :] = np.nan
         index.append(writer.write(overview.finished(number, strip.reshape(-1, *layout.chunk))))
     if layout.levels:
-        entries = writer.write(overview.chunks())
+        chunks = overview.chunks()
+        # The finest level on its own, as only that is fit for direct writing
+        entries = np.concatenate([writer.write(islice(chunks, layout.index_shape[0])), writer.write(chunks)])
         file.write(with_checksum(entries.tobytes() + len(entries).to_bytes(4, "little") + _APPENDIX))
     file.write(with_checksum(np.stack(index, axis=1).tobytes()))
     return _digest(writer.checksums)

@@ -212,7 +212,6 @@ def test_an_ome_tiff_is_written_once(tmp_path):
     values = np.random.default_rng(0).random((8, 512, 512), np.float32)
     cube = xr.DataArray(values, {"wavenumber": 1000.0 + np.arange(8)}, ("wavenumber", "y", "x"), name="absorbance")
     before = written()
-    with pytest.warns(hyperftir.HyperftirWarning):
-        image = hyperftir.export(cube, tmp_path / "x.ome.tif")
+    image = hyperftir.export(cube, tmp_path / "x.ome.tif")
     assert written() - before < 1.05 * image.stat().st_size
     np.testing.assert_array_equal(tifffile.imread(image), values)

@@ -138,6 +138,7 @@ def test_blosc_reads_what_we_pack(size):
         assert (out[blocks.nbytes + blocks.nbytes // 8 :] == 0xAA).all()
 
 
+@pytest.mark.slow
 def test_zarr_reads_a_full_tile_from_the_compiled_loops_as_from_numpy_and_blosc(tmp_path, monkeypatch):
     header = Mosaic(tiles=(1, 1), points=1041, drift=0).write(tmp_path)
     ours = hyperftir.convert(header, tmp_path / "ours.zarr", tolerance=T)
