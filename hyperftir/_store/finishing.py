@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, scratch
+from hyperftir._arrays import Array, scratch, spans
 
 # Each level of an overview has the means of so many pixels, each way, of the one before.
 BIN = 4
@@ -44,8 +44,8 @@ def round_to(values: Array, step: float) -> None:
 def _finish(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
     """Round (planes, rows, columns) in place, unless `step` is 0. Then sum up those that are finite.
 
-    `binned` gets their means, from row `top` on. `sums` is (planes, 4, columns): an origin, which keeps the digits of
-    a small spread, and each column's count, sum and sum of squares about it.
+    `binned` gets their means, from row `top` on. `sums` is (planes, 4): an origin, which keeps the digits of
+    a small spread, and the count, sum and sum of squares about it.
     """
     if step:
         round_to(values, step)
@@ -53,9 +53,9 @@ def _finish(values: Array, step: float, binned: Array, top: int, sums: Array) ->
         known = np.isfinite(values)
         plain = np.where(known, values, np.float32(0))
         about = np.where(known, values - plain[:, :1, :1], np.float32(0))
-        sums[:, 0] = plain[:, 0, :1]
+        sums[:, 0] = plain[:, 0, 0]
         for number, terms in enumerate((known.astype(np.float32), about, about * about), 1):
-            sums[:, number] = terms.cumsum(axis=1)[:, -1]
+            sums[:, number] = terms.cumsum(axis=1)[:, -1].cumsum(axis=1)[:, -1]  # in the loops' order
         means = _in_bins(plain) / _in_bins(known.astype(np.float32)) + np.float32(0)
     # Processors differ in the sign that they give NaN.
     binned[:, top : top + means.shape[1]] = np.where(np.isnan(means), np.nan, means)
@@ -73,40 +73,50 @@ def _finish_in_loops(values: Array, step: float, binned: Array, top: int, sums: 
     spacing = np.float32(step)
     inverse = np.float32(1 / step) if step else zero
     limit = np.float32(_WHOLE * step)
-    totals = np.empty(columns, np.float32)
-    counts = np.empty(columns, np.float32)
+    count = np.empty(columns, np.float32)
+    total = np.empty(columns, np.float32)
+    squares = np.empty(columns, np.float32)
+    # Of each column of each bin
+    totals = np.empty(rows // BIN * columns, np.float32)
+    counts = np.empty(rows // BIN * columns, np.float32)
     for plane in range(planes):
-        if step:
-            flat = values[plane].reshape(-1)
-            for at in range(len(flat)):
-                value = flat[at]
-                flat[at] = np.rint(value * inverse) * spacing + zero if abs(value) < limit else value
-        origin = values[plane, 0, 0] if np.isfinite(values[plane, 0, 0]) else zero
-        sums[plane] = zero
-        sums[plane, 0] = origin
-        count, total, squares = sums[plane, 1], sums[plane, 2], sums[plane, 3]
+        flat = values[plane].reshape(-1)
+        for at in range(len(flat) if step else 0):
+            value = flat[at]
+            flat[at] = np.rint(value * inverse) * spacing + zero if abs(value) < limit else value
+        origin = flat[0] if np.isfinite(flat[0]) else zero
+        count[:] = total[:] = squares[:] = zero
         for band in range(rows // BIN):
-            strip = values[plane, band * BIN : (band + 1) * BIN]
             for x in range(columns):
                 in_bin = known_in_bin = zero
                 about, squared = total[x], squares[x]
                 for y in range(BIN):
-                    value = strip[y, x]
+                    value = flat[np.uintp((band * BIN + y) * columns + x)]
                     is_known = abs(value) < np.float32(np.inf)
                     in_bin += value if is_known else zero
                     known_in_bin += one if is_known else zero
                     deviation = value - origin if is_known else zero
                     about += deviation
                     squared += deviation * deviation
-                totals[x], counts[x] = in_bin, known_in_bin
+                totals[np.uintp(band * columns + x)] = in_bin
+                counts[np.uintp(band * columns + x)] = known_in_bin
                 total[x], squares[x] = about, squared
                 count[x] += known_in_bin
-            means = binned[plane, top + band]
-            for x in range(columns // BIN):
-                at = x * BIN
-                known_in_bin = counts[at] + counts[at + 1] + counts[at + 2] + counts[at + 3]
-                mean = (totals[at] + totals[at + 1] + totals[at + 2] + totals[at + 3]) / known_in_bin
-                means[x] = mean + zero if mean == mean else np.float32(np.nan)
+        known = about = squared = zero
+        for x in range(columns):
+            known += count[x]
+            about += total[x]
+            squared += squares[x]
+        for at, found in enumerate((origin, known, about, squared)):
+            sums[plane, at] = found
+        means = binned[plane, top : top + rows // BIN].reshape(-1)
+        for x in range(len(means)):
+            in_bin = known_in_bin = zero
+            for at in range(BIN):
+                in_bin += totals[np.uintp(BIN * x + at)]
+                known_in_bin += counts[np.uintp(BIN * x + at)]
+            mean = in_bin / known_in_bin
+            means[x] = np.float32(np.nan) if np.isnan(mean) else mean + zero
 
 
 @cache
@@ -122,7 +132,7 @@ def _compiled() -> Kernels:
             except Exception:  # no writable folder, a full disk, or a damaged cache file
                 return numba.njit(signature, nogil=True, error_model="numpy")(function)
 
-        finish = compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, :, ::1])")
+        finish = compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, ::1])")
         return Kernels(finish, compiled(pack, "intp(u4[:, ::1], u1[::1])"))
     except Exception:  # compilers fail in ways that cannot be listed
         return Kernels(_finish, None)
@@ -159,20 +169,20 @@ class Gatherer:
         if levels:
             self._finish = kernels_for(shape).finish
             self._binned = scratch("finest level", (shape[0], shape[1] // BIN, width // BIN))
-            self._columns = np.empty((self._planes, 4, width), np.float32)
             self._sums = np.empty((shape[1] // self._rows, shape[0], 4), np.float32)
 
-    def finished(self, strip: int, chunks: Array) -> Iterator[Array]:
-        """The chunks of one strip, each rounded in place as it is asked for."""
-        for number, chunk in enumerate(chunks):
-            run = slice(number * self._planes, (number + 1) * self._planes)
+    def finished(self, strip: int, values: Array) -> Iterator[Array]:
+        """The chunks of one strip, one at a time, so that each is fetched from main memory only once."""
+        for run in spans(0, len(values), self._planes):
+            chunk = values[run]
+            if not self._step:  # its checksum first, as that hides the wait for memory
+                yield chunk
             if self._levels:
-                self._finish(chunk, self._step, self._binned[run], strip * self._rows // BIN, self._columns)
-                np.einsum("ijk->ij", self._columns, out=self._sums[strip, run])
-                self._sums[strip, run, 0] = self._columns[:, 0, 0]
+                self._finish(chunk, self._step, self._binned[run], strip * self._rows // BIN, self._sums[strip, run])
             elif self._step:
                 round_to(chunk.view(np.float32), self._step)
-            yield chunk
+            if self._step:
+                yield chunk
 
     def chunks(self) -> Iterator[Array]:
         """The overview: each level's runs of planes, the finest first, and last the tile's `moments_of`."""
@@ -183,7 +193,7 @@ class Gatherer:
         while factor <= self._levels[-1]:
             coarser = np.empty((depth, *(side // BIN for side in level.shape[1:])), np.float32)
             if factor < self._levels[-1]:
-                self._finish(level, self._step, coarser, 0, scratch("sums of a level", (depth, 4, level.shape[2])))
+                self._finish(level, self._step, coarser, 0, np.empty((depth, 4), np.float32))
             elif self._step:
                 round_to(level, self._step)
             if factor in self._levels:

@@ -10,7 +10,7 @@ chunks. So it is written, checked and mended with its tile, and goes if another 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from itertools import accumulate, islice, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -151,9 +151,11 @@ def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> s
     index = []
     for number, (_, strip) in enumerate(zip(layout.strips, strips, strict=True)):
         strip[layout.depth :] = np.nan
-        index.append(writer.write(overview.finished(number, strip.reshape(-1, *layout.chunk))))
+        index.append(writer.write(overview.finished(number, strip)))
     if layout.levels:
         chunks = overview.chunks()
+        # Another thread has taken over by now, so this wait must not count against direct writing.
+        file.wait()
         # The finest level on its own, as only that is fit for direct writing
         entries = np.concatenate([writer.write(islice(chunks, layout.index_shape[0])), writer.write(chunks)])
         file.write(with_checksum(entries.tobytes() + len(entries).to_bytes(4, "little") + _APPENDIX))
@@ -172,26 +174,25 @@ class _ChunkWriter:
         self.checksums: list[bytes] = []
 
     def write(self, chunks: Iterable[Array]) -> Array:
-        """Returns each chunk's offset and length. One is asked for at a time, so that it is still in the cache."""
+        """Returns each chunk's offset and length."""
         start = self._file.size
         entries = np.array(self._compressed(chunks) if self._layout.compressed else self._as_they_are(chunks), "<u8")
         entries[:, 0] += start
         return entries
 
     def _as_they_are(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
-        pieces: list[bytes | memoryview] = []
-        entries = []
-        size = 0
+        flat, checksums = [], []
         for chunk in chunks:
-            data = chunk.reshape(-1).view(np.uint8)
-            checksum = _checksum(data)
-            self.checksums.append(checksum)
-            tail = _as_a_page(checksum) if len(data) >= _PADDED_BYTES and len(data) % PAGE == 0 else checksum
-            pieces += [data.data, tail]
-            entries.append((size, len(data) + 4))
-            size += len(data) + len(tail)
-        self._file.write(*pieces)
-        return entries
+            flat.append(chunk.reshape(-1).view(np.uint8))
+            checksums.append(_checksum(flat[-1]))
+        self.checksums += checksums
+        is_padded = all(len(data) >= _PADDED_BYTES and len(data) % PAGE == 0 for data in flat)
+        tails = aligned((len(flat), PAGE if is_padded else 4), np.uint8)
+        tails[:, :4] = np.frombuffer(b"".join(checksums), np.uint8).reshape(-1, 4)
+        tails[:, 4:] = 0
+        self._file.write(*(piece.data for pair in zip(flat, tails, strict=True) for piece in pair))
+        starts = accumulate((len(data) + tails.shape[1] for data in flat), initial=0)
+        return [(start, len(data) + 4) for start, data in zip(starts, flat, strict=False)]
 
     def _compressed(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
         # Two buffers take turns, as the last may still be on its way to the disk. Pages that are not used cost nothing.
@@ -218,13 +219,6 @@ class _ChunkWriter:
         packed = _blosc(self._layout).encode(blocks.reshape(-1))
         out.data[: len(packed)] = packed
         return len(packed)
-
-
-def _as_a_page(checksum: bytes) -> memoryview:
-    page = aligned((PAGE,), np.uint8)
-    page[:4] = np.frombuffer(checksum, np.uint8)
-    page[4:] = 0
-    return page.data
 
 
 def read_appendix(path: Path, layout: ShardLayout, first: int, chunks: Sequence[Array]) -> bool:

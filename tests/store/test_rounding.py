@@ -117,7 +117,7 @@ def test_the_compiled_loop_gives_numpys_bits(step):
     assert finishing._compiled().finish is not finishing._finish
     results = []
     for finish in (finishing._finish, finishing._compiled().finish):
-        arrays = values.copy(), np.empty((6, 4, 9), np.float32), np.empty((6, 4, 36), np.float32)
+        arrays = values.copy(), np.empty((6, 4, 9), np.float32), np.empty((6, 4), np.float32)
         finish(arrays[0], step, arrays[1], 0, arrays[2])
         results.append([arrays[0].tobytes(), arrays[1].tobytes(), (arrays[2] + 0).tobytes()])
     assert results[0] == results[1]
