@@ -20,7 +20,7 @@ def spectra_source(path: Path, bin_side: int = 1) -> Source:
     cube = open_cube(path)
     attrs = {key: value for key, value in cube.labels.attrs.items() if key != "compact"}
     # They say how this store was written, and not how the next will be.
-    stored_with = [f"{path} has the {key} {attrs.pop(key)}" for key in ("region", "tolerance") if key in attrs]
+    stored_with = [f"{path} has the {key} {attrs.pop(key)}" for key in ("source_region", "tolerance") if key in attrs]
     origin = f"{path} was made from {attrs['source']}" if attrs.get("source") else ""
     history = "\n".join(filter(None, (str(attrs.get("history", "")), origin, *stored_with)))
     attrs |= {"source": str(path), "quantity": cube.variable.replace("_", "-"), "history": history}

@@ -26,7 +26,7 @@ _RECIPE = {
     "Steps": "{steps}",
     "Gases removed": "{gases_removed}, by {gas_reference}",
     "Components": "{denoise_components}, of which {denoise_rare_components} for rare pixels",
-    "Region": "{region} (x, y, width and height, in the source's pixels)",
+    "Region": "{source_region} (x, y, width and height, in the source's pixels)",
     "Rounded": "within {tolerance:g}",
     "History": "{history}",
 }

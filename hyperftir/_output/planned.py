@@ -29,7 +29,7 @@ _PATHS = ("source", "background", "gas_reference", "history")
 # What a store that lacks one of these attributes was made with. Any other that it lacks only describes, and is
 # passed over. So neither a new option nor a new attribute turns an older store into a different one.
 _DEFAULTS: dict[str, Any] = {"spectra_made_by": None, "steps": None, "compact": None}
-_DEFAULTS |= {"tolerance": None, "region": None}
+_DEFAULTS |= {"tolerance": None, "source_region": None}
 _DEFAULTS |= {each.name: None if each.default is MISSING else each.default for each in fields(Recipe)}
 
 
@@ -61,7 +61,7 @@ class StoreOptions:
                 raise UsageError(f"`--region` takes four whole numbers: x, y, width and height, not {self.region!r}.")
 
     def attrs(self) -> dict[str, Any]:
-        region = {} if self.region is None else {"region": " ".join(map(str, self.region))}
+        region = {} if self.region is None else {"source_region": " ".join(map(str, self.region))}
         return region | ({"tolerance": float(self.tolerance)} if self.tolerance else {})
 
 

@@ -62,10 +62,18 @@ def test_it_resumes_mends_takes_a_late_tile_and_is_known_again(mosaic, tmp_path,
     (out / "absorbance/c/0/0/1").unlink()
     assert cli(*command).exit_code == 0 and contents(out) == expected and not Partial(out).path.exists()
     assert "finished before" in cli("convert", mosaic.parent, "-o", out.parent, *REGION).stdout
-    assert "another region" in cli(*command[:-1], 8).stderr and "another region" in cli(*command[:4]).stderr
+    assert (
+        "another source_region" in cli(*command[:-1], 8).stderr and "another source_region" in cli(*command[:4]).stderr
+    )
 
 
 @pytest.mark.parametrize("region", [(20, 0, 5, 1), (-1, 0, 2, 2), (0, 0, 0, 1), (0, 0, 2), (0.5, 0, 2, 2), "0 0 2 2"])
 def test_a_region_that_is_none_is_refused(mosaic, tmp_path, region):
     with pytest.raises(hyperftir.HyperftirError, match=r"do not lie within its 24 x 16|four whole numbers"):
         hyperftir.convert(mosaic, tmp_path / "out.zarr", region=region)
+
+
+def test_a_users_own_attribute_of_that_name_stays(clean_store, tmp_path):
+    hyperftir.open_spectra(clean_store).assign_attrs(region="cortex").to_zarr(tmp_path / "a.zarr", consolidated=False)
+    part = hyperftir.convert(tmp_path / "a.zarr", tmp_path / "part.zarr", region=REGION[1:])
+    assert xr.open_zarr(part).region == "cortex"

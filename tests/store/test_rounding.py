@@ -138,6 +138,12 @@ def test_blosc_reads_what_we_pack(size):
         assert (out[blocks.nbytes + blocks.nbytes // 8 :] == 0xAA).all()
 
 
+def test_blosc_reads_pure_noise_that_we_could_not_pack():
+    blocks = np.random.default_rng(0).integers(0, 2**32, (32, 4096), np.uint32)
+    out = np.empty(2 * blocks.nbytes, np.uint8)
+    assert Blosc().decode(out[: finishing._compiled().pack(blocks, out)].tobytes()) == blocks.tobytes()
+
+
 @pytest.mark.slow
 def test_zarr_reads_a_full_tile_from_the_compiled_loops_as_from_numpy_and_blosc(tmp_path, monkeypatch):
     header = Mosaic(tiles=(1, 1), points=1041, drift=0).write(tmp_path)
