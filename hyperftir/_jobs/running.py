@@ -90,8 +90,9 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     if changed := changed_inputs(source, work, stamps, inputs):
         raise HyperftirError(f"{partial.path}: {changed}. Add `--overwrite` to start again.")
     findings = {place: done[place].findings for place in sorted(done)}
-    report_faults(source.path, tile_faults(findings).values(), strict=request.strict)
-    faults |= tile_faults(findings)
+    doubtful = tile_faults(findings)
+    report_faults(source.path, doubtful.values(), strict=request.strict)
+    faults |= doubtful
     job.stage.review(findings)
 
     forget_background()

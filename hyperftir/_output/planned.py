@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hyperftir._errors import UsageError, check_positive
-from hyperftir._model.grid import Grid
+from hyperftir._model.grid import Grid, Region
 from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
 from hyperftir._model.source import PixelMap, Source, fingerprint_of
 from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
@@ -51,7 +51,7 @@ class StoreOptions:
     """How exactly the spectra are stored, and which pixels: (x, y, width, height) of the source's."""
 
     tolerance: float | None = None
-    region: tuple[int, int, int, int] | None = None
+    region: Region | None = None
 
     def __post_init__(self) -> None:
         check_positive("`--tolerance`", self.tolerance)
@@ -125,7 +125,7 @@ class PlannedStore:
     def least_bytes(self, tiles: int | None = None) -> int:
         """What so many tiles take on disk at the least, by a guess at how well they compress."""
         layout = self.layout
-        each = layout.raw_bytes + sum(layout.raw_bytes // n**2 for n in layout.levels)
+        each = layout.raw_bytes_with_overview
         if layout.compressed:
             each //= 5 if layout.step else 2
         else:

@@ -109,6 +109,10 @@ class ShardLayout:
     def raw_bytes(self) -> int:
         return math.prod(self.shard) * np.dtype(self.dtype).itemsize
 
+    @property
+    def raw_bytes_with_overview(self) -> int:
+        return self.raw_bytes + sum(self.raw_bytes // n**2 for n in self.levels)
+
 
 def shard_path(store: Path, variable: str, place: Place) -> Path:
     return store.joinpath(variable, "c", "0", str(place[0]), str(place[1]))
@@ -147,7 +151,7 @@ def write_shard(file: Stream, layout: ShardLayout, strips: Iterable[Array]) -> s
     writer = _ChunkWriter(file, layout)
     overview = Gatherer(layout.shard, layout.chunk, layout.step, layout.levels)
     if not layout.compressed:
-        file.reserve(layout.raw_bytes + sum(layout.raw_bytes // n**2 for n in layout.levels))
+        file.reserve(layout.raw_bytes_with_overview)
     index = []
     for number, (_, strip) in enumerate(zip(layout.strips, strips, strict=True)):
         strip[layout.depth :] = np.nan
