@@ -1,5 +1,6 @@
 """What hyperftir tells its user: errors, warnings and notes, and the checks of the values that options get."""
 
+import difflib
 import logging
 import math
 import warnings
@@ -61,7 +62,8 @@ def byte_size(count: float) -> str:
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+        nearest = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(str(value), choices, n=1))
+        raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.{nearest}")
 
 
 def check_positive(option: str, value: object) -> None:
@@ -74,6 +76,16 @@ def check_positive(option: str, value: object) -> None:
 def check_count(option: str, value: object) -> None:
     if value is not None and not (isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1):
         raise UsageError(f"{option} takes a whole number from 1 up, not {value!r}.")
+
+
+def is_number(value: object) -> bool:
+    """Whether it is a finite number, and not True or False."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_whole(option: str, value: object, least: int, most: int) -> None:
+    if not (isinstance(value, Integral) and is_number(value) and least <= int(value) <= most):
+        raise UsageError(f"{option} takes a whole number from {least} to {most}, not {value!r:.60}.")
 
 
 def check_switch(keyword: str, value: object, instead: str = "") -> None:

@@ -18,6 +18,7 @@ _PHRASES = {
 }
 _SWITCHES = {"compact", "denoise", "dry_run", "overwrite", "ramp", "remove_gases", "report", "strict", "vendor_spectra"}
 _KEYWORDS = {"range": "wavenumber_range", "pixel": "pixels", "band": "bands", "fault": "faults", "step": "steps"}
+_KEYWORDS |= {"map": "maps"}
 
 _running_commands: list[None] = []
 
@@ -32,11 +33,16 @@ def for_the_command() -> Iterator[None]:
         _running_commands.pop()
 
 
+def keyword_for(flag: str) -> str:
+    """The keyword in Python for a flag without its dashes."""
+    return _KEYWORDS.get(flag, flag.replace("-", "_"))
+
+
 def _in_python(marked: str) -> str:
     if marked in _PHRASES:
         return _PHRASES[marked]
     flag, *values = marked.removeprefix("--").split()
-    keyword = _KEYWORDS.get(flag, flag.replace("-", "_"))
+    keyword = keyword_for(flag)
     if not values:
         return f"{keyword}=True" if keyword in _SWITCHES else f"`{keyword}`"
     listed = ", ".join(value if re.fullmatch(r"[-+.e0-9]+|inf|INDEX", value) else f'"{value}"' for value in values)

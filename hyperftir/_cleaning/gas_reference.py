@@ -154,11 +154,11 @@ def open_gas_reference(given: Any, labels: Labels) -> Signal:
     )
     name = str(path or "a spectrum in memory")
     if "wavenumber" in getattr(given, "coords", ()):
-        given = given.assign_coords(wavenumber=_in_wavenumbers(name, given.wavenumber)).sortby("wavenumber")
+        given = given.assign_coords(wavenumber=in_wavenumbers(name, given.wavenumber)).sortby("wavenumber")
     return replace(spectra_of(given, cube, "gas reference"), name=name, path=path)
 
 
-def _in_wavenumbers(name: str, axis: Any) -> Array:
+def in_wavenumbers(name: str, axis: Any) -> Array:
     """An axis in cm-1. One that names no unit, and ends far below any gas's band, is in micrometres."""
     positions = np.asarray(axis, np.float64)
     unit = str(axis.attrs.get("units", "")).lower()

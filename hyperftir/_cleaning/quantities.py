@@ -22,7 +22,9 @@ _LEAST_RANGE = 300
 
 
 def stated_quantity(labels: Labels) -> str | None:
-    """ "absorbance", "transmittance", "single_beam" or "phase", if the cube's name or its attributes say which."""
+    """What the cube's name or attributes say that it is: absorbance, transmittance, single_beam, phase or rescaled."""
+    if labels.is_rescaled:
+        return "rescaled"
     own = labels.attrs_of(labels.variable)
     for text in (labels.variable, own.get("long_name"), labels.attrs.get("quantity"), own.get("units")):
         words = re.sub(r"[^a-z]+", "_", str(text).lower().replace("%", " percent ")).strip("_")

@@ -34,8 +34,8 @@ def _fitted(text: str, stream: TextIO) -> str:
     return textwrap.fill(_plain(text), max(width, 20), **how)
 
 
-def say(text: str) -> None:
-    print(_fitted(text, sys.stdout), flush=True)
+def say(text: str, *, fitted: bool = True) -> None:
+    print(_fitted(text, sys.stdout) if fitted else _plain(text), flush=True)
 
 
 def note(text: str) -> None:

@@ -24,7 +24,9 @@ def convert(
     """
     from hyperftir._steps.catalogue import parse_step
 
-    options["steps"] = [parse_step(text) for text in options["steps"] or ()]
+    options["steps"] = [parse_step(text) for text in options["steps"] or ()] or None
+    # A switch that is not given leaves the choice to the recipe.
+    options |= {keyword: None for keyword, flag in o.OPTIONS.items() if flag.kind is bool and not options[keyword]}
     for keyword in ("zpd", "sweeps"):  # a word or a number
         with suppress(TypeError, ValueError):
             options[keyword] = float(options[keyword])

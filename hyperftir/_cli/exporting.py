@@ -20,7 +20,7 @@ def _pixel(text: str) -> tuple[int, int]:
 def export(
     store: o.Store,
     output: Annotated[
-        Path | None, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc or .csv.")
+        Path | None, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc, .csv, .png.")
     ] = None,
     named: Annotated[Path | None, o.option("-o", "--output", metavar="OUT", help="The same as OUT.")] = None,
     region: Annotated[
@@ -38,6 +38,10 @@ def export(
             help="Just this map: a height 1655, an area 1600:1700, or a ratio 1720:1760/1600:1700. May be repeated.",
         ),
     ] = None,
+    maps: Annotated[
+        list[str] | None,
+        o.option("--map", metavar="NAME", help="Just this map of the store, such as labels. May be repeated."),
+    ] = None,
     **options: Any,
 ) -> None:
     """Write a store in a format that other tools read, chosen by OUT's extension."""
@@ -47,7 +51,7 @@ def export(
     pixels = [_pixel(text) for text in pixel or ()]
     from hyperftir._export import formats
 
-    written = formats.export(store, target, region=region, pixels=pixels, bands=band or (), **options)
+    written = formats.export(store, target, region=region, pixels=pixels, bands=band or (), maps=maps or (), **options)
     say(f"Wrote {written}")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hyperftir._errors import HyperftirError, byte_size, listing, log
 from hyperftir._formats.opening import header_attrs, locate, open_source
 from hyperftir._jobs.job import plan_job
+from hyperftir._jobs.recipe_files import keywords_in, recipe_as_toml
 from hyperftir._jobs.request import ConvertKeywords, request_from
 from hyperftir._model.labels import has_data
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra, describe_tile
@@ -34,6 +35,17 @@ def information(source: PathLike, background: PathLike | None) -> Information:
         if facts.get(key):
             lines[title] = listing(facts[key])
     return Information(facts, lines)
+
+
+def how_it_was_made(store: Path, *, as_recipe: bool) -> str:
+    """A store's recipe as TOML, or a paragraph on it for a paper."""
+    from hyperftir._cube.reader import open_cube
+    from hyperftir._report.methods import methods_of
+
+    cube = open_cube(store)
+    if not keywords_in(cube.labels.attrs):
+        raise HyperftirError(f"{store}: records no recipe. Give a store that convert made.")
+    return recipe_as_toml(cube.labels.attrs) if as_recipe else methods_of(cube)
 
 
 def _of_spectra(path: Path) -> Information:

@@ -18,10 +18,22 @@ _AGREEMENT = {"absorbance": 5e-6, "single-beam": 1e-5}
 
 
 @o.taking("background")
-def info(source: o.Input, as_json: o.Json = False, **options: Any) -> None:
+def info(
+    source: o.Input,
+    as_json: o.Json = False,
+    as_recipe: Annotated[bool, o.option("--recipe", help="Print a store's recipe, as TOML.")] = False,
+    as_methods: Annotated[bool, o.option("--methods", help="Print how a store was made, for a paper.")] = False,
+    **options: Any,
+) -> None:
     """Show what a measurement or a store holds, and what convert would do."""
-    from hyperftir._cli.information import information
+    from hyperftir._cli.information import how_it_was_made, information
 
+    if as_json + as_recipe + as_methods > 1:
+        raise UsageError("Give one of --json, --recipe and --methods.")
+    if as_recipe or as_methods:
+        for line in how_it_was_made(source, as_recipe=as_recipe).split("\n"):
+            say(line, fitted=as_methods)
+        return
     facts, lines = information(source, options["background"])
     if not as_json:
         show_lines(lines)

@@ -26,14 +26,16 @@ from hyperftir._version import __version__
 from hyperftir._wording import for_the_command
 
 # The commands' arguments that are read, and never written
-_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference", "against")
+_INPUTS = ("inputs", "stores", "source", "store", "background", "gas_reference", "against", "recipe")
 _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     simulating.demo: ("demo",),
-    inspecting.info: ("info sample.dmt", "info sample.zarr --json"),
+    inspecting.info: ("info sample.dmt", "info sample.zarr --json", "info sample.zarr --recipe"),
     converting.convert: (
         "convert sample.dmt -o sample.zarr",
         "convert slides -o cubes --preset precise --range 900 1800",
         "convert slide.dmt -o slide.zarr --preset precise --remove-gases --denoise --compact",
+        'convert slide.dmt -o map.zarr --step mask_pixels --step normalize --step "kmeans clusters=6"',
+        "convert slides -o maps --recipe map.zarr",
         "convert sample.zarr -o fingerprint.zarr --range 900 1800",
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
@@ -43,6 +45,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
         "export sample.zarr maps.ome.tif --band 1600:1700 --band 1720:1760/1600:1700",
+        "export map.zarr figure.png --map labels",
         "export sample.zarr spots.csv --pixel 10,20",
     ),
     exporting.report: ("report sample.zarr",),

@@ -44,6 +44,7 @@ def _one_of(literal: Any) -> str:
 GROUPS = {
     "Everyday options": {
         "background": Option(Path, "FILE", "Default: the one that the header names.", ("-b", "--background")),
+        "recipe": Option(Path, "FILE|STORE", "Options and steps from a TOML file, or as an earlier store had them."),
         "preset": Option(str, "NAME", "agilent matches the vendor, and is the default; precise removes seams."),
         "wavenumber_range": Option(tuple[float, float], "LOW HIGH", "Keep these wavenumbers (cm-1).", ("--range",)),
         "region": Option(tuple[int, int, int, int], "X Y WIDTH HEIGHT", "Keep these pixels, from 0 at the top left."),
@@ -60,7 +61,7 @@ GROUPS = {
         "denoise": _switch("Rebuild the spectra from principal components, keeping rare pixels."),
         "components": Option(int, "N", "With --denoise: so many. Default: found from the data."),
         "compact": _switch("With --denoise: store only the scores and the loadings."),
-        "steps": Option(list[str], "STEP", 'Any step, as in "bin_pixels n=2". May be repeated.', ("--step",)),
+        "steps": Option(list[str], "STEP", 'Any step, as in "savgol window=13". May be repeated.', ("--step",)),
     },
     "The transform (by default, as the header says)": {
         "quantity": Option(str, "NAME", f"{_one_of(choices.Quantity)}. Default: absorbance."),

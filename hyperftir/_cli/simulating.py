@@ -11,6 +11,15 @@ from hyperftir._cli.console import note, say
 from hyperftir._errors import byte_size
 from hyperftir._system.paths import absolute
 
+_TO_A_MAP: list[dict[str, Any]] = [
+    {"step": "remove_gases"},
+    {"step": "mask_pixels", "above": 3},
+    {"step": "select_bands", "ranges": [[950, 1800]]},
+    {"step": "subtract_baseline"},
+    {"step": "normalize"},
+    {"step": "kmeans", "clusters": 3},
+]
+
 
 def simulate(
     folder: Annotated[Path, o.argument("DIR", "Where to write the files.")],
@@ -42,7 +51,8 @@ def simulate(
 def demo(
     folder: Annotated[Path, o.argument("[DIR]", "Default: hyperftir-demo.")] = Path("hyperftir-demo"),
 ) -> None:
-    """Simulate a mosaic, convert it as it is and cleaned, and write both reports."""
+    """Simulate a mosaic, convert it as it is and cleaned, and take it to a tissue map."""
+    from hyperftir._export.formats import export
     from hyperftir._jobs.api import convert
     from hyperftir.simulate import Mosaic
 
@@ -60,4 +70,7 @@ def demo(
     for store, what in ((before, "as measured"), (after, "with --remove-gases --denoise --compact")):
         size = byte_size(sum(path.stat().st_size for path in store.rglob("*") if path.is_file()))
         say(f"Wrote {store} ({size}) and {store.with_suffix('.html')}: {what}")
-    say("Open both pages in a web browser. For your own data: hyperftir convert sample.dmt -o sample.zarr")
+    clustered = convert_to(folder / "demo-map.zarr", steps=_TO_A_MAP)
+    figure = export(clustered, folder / "demo-map.png", maps="labels", overwrite=True)
+    say("Open the pages in a web browser. For your own data: hyperftir convert sample.dmt -o sample.zarr")
+    say(f"Wrote {clustered} and {figure}: the map of the tissue's clusters")

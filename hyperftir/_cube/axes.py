@@ -13,7 +13,7 @@ import xarray as xr
 
 from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError, listing, warn
-from hyperftir._model.labels import CUBES, CURVES, VISIBLE_IMAGES
+from hyperftir._model.labels import CUBES, GAS_CURVES, VISIBLE_IMAGES, dims_of_result
 from hyperftir._store.manifest import HIDDEN_GROUPS
 from hyperftir._system.folders import fold
 
@@ -23,11 +23,11 @@ _MICROMETRES = {"": 1.0, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer", "micrometre"), 1.0)
 # Names that our formats use for something else
 _TAKEN = (*DIMS, "map_x", "map_y", "interferogram", "tile_status")
-_BESIDE_A_CUBE = (*CURVES, "loadings")
 # What no map may be named, in any letter case: our own arrays, and Windows's devices
 _RESERVED = {
     *_TAKEN,
-    *_BESIDE_A_CUBE,
+    *GAS_CURVES,
+    "loadings",
     "scores",
     "component",
     *HIDDEN_GROUPS,
@@ -52,15 +52,26 @@ class Axis(NamedTuple):
         return Axis(self.values[span], self.positions[span], self.physical)
 
 
-def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
-    """The variable with the most of (wavenumber, y, x), and of several such the one that we would have named."""
+def _is_beside_a_cube(key: Hashable, dims: tuple[Hashable, ...]) -> bool:
+    own = ("component", "wavenumber") if key == "loadings" else dims_of_result(key)
+    return own is not None and set(dims) <= set(own)
+
+
+def spectra_variables(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables with the most of (wavenumber, y, x). Those that we would have named come first."""
     ranks = {
         key: sum(dim in array.dims for dim in DIMS)
         for key, array in dataset.data_vars.items()
-        if key not in _BESIDE_A_CUBE or array.ndim > 2
+        if not _is_beside_a_cube(key, array.dims)
     }
     along = [key for key in ranks if "wavenumber" in dataset.variables[key].dims] or list(ranks)
     candidates = [key for key in along if ranks[key] == max(ranks[key] for key in along)]
+    return sorted(candidates, key=lambda key: key not in CUBES)
+
+
+def cube_variable(dataset: xr.Dataset, name: str) -> Hashable:
+    """The one of the `spectra_variables` that is the cube. Raises if that is in doubt, or if it is no cube."""
+    candidates = spectra_variables(dataset)
     chosen = [key for key in candidates if key in CUBES] or candidates
     if len(chosen) != 1:
         found = f"several cubes ({listing(chosen)})" if chosen else "no variable"

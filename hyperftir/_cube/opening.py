@@ -63,12 +63,13 @@ def open_spectra(path: PathLike) -> xr.Dataset:
     for name, array in dataset.data_vars.items():
         chunks = {dim: sides.get(str(dim), -1) for dim in array.dims}
         lazy = array.variable.chunk(chunks, name=f"{name}-{token}")
-        dataset[name] = EvenlyChunked(lazy.dims, lazy.data, lazy.attrs) if lazy.ndim else array.variable
+        is_small = not lazy.ndim or "cluster" in lazy.dims
+        dataset[name] = array.variable if is_small else EvenlyChunked(lazy.dims, lazy.data, lazy.attrs)
     return dataset
 
 
-def open_unchunked(path: Path) -> xr.Dataset:
-    """The store without Dask: indexing an array reads just that part."""
+def open_unchunked(path: Path, *, despite_lost_tiles: bool = False) -> xr.Dataset:
+    """The store without Dask: indexing an array reads just that part. A lost tile is an error there, or else here."""
     probe = StoreProbe(path)
     if not probe.is_zarr:
         cause = "not a finished hyperftir store, nor any other Zarr store" if path.exists() else "does not exist"
@@ -77,7 +78,7 @@ def open_unchunked(path: Path) -> xr.Dataset:
     if probe.content == INTERFEROGRAMS:
         raise HyperftirError(f"{path}: holds interferograms, not spectra. Run `hyperftir convert` on it first.")
     store = StoreReader(probe) if probe.is_original else None
-    if store:
+    if store and not despite_lost_tiles:
         store.found.refuse_damage()
     files = _WatchedFiles(path, read_only=True)
     try:

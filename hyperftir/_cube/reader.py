@@ -20,7 +20,7 @@ from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
 from hyperftir._model.grid import USUAL_TILE, Region, Tiling, pixels_of_region
-from hyperftir._model.labels import ATTRS, CURVES, VISIBLE_IMAGES, Labels, Status, attrs_for_bands
+from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands, dims_of_result
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_origin, describe_spectra
 from hyperftir._progress import progress_of
@@ -32,18 +32,25 @@ from hyperftir._system.paths import PathLike, absolute
 Index = tuple[slice, slice, slice]
 CubeLike = PathLike | xr.Dataset | xr.DataArray
 _BLOCK_VALUES = 2**22
+# In a lazy cube, these take a pass over all of it.
+_TOTALS = ("cluster_means", "cluster_pixels", "mie_unfitted")
 S = TypeVar("S")
 T = TypeVar("T")
 # For an array in memory, which has no chunks of its own
 _CHUNK = {"wavenumber": 32, "y": 128, "x": 128}
 
 
+def as_dataset(array: xr.DataArray) -> xr.Dataset:
+    """A dataset of just this array, with the attributes that are not the array's own."""
+    attrs = {key: value for key, value in array.attrs.items() if key not in ("long_name", "units")}
+    is_free = array.name not in (None, *array.coords, *array.dims) and dims_of_result(array.name) is None
+    return array.to_dataset(name=array.name if is_free else "spectrum").assign_attrs(attrs)
+
+
 def open_cube(given: CubeLike) -> "Cube":
     path = None
     if isinstance(given, xr.DataArray):
-        own = {key: value for key, value in given.attrs.items() if key not in ("long_name", "units")}
-        key = given.name if given.name not in (None, *given.coords, *given.dims) else "spectrum"
-        dataset = given.to_dataset(name=key).assign_attrs(own)
+        dataset = as_dataset(given)
     elif isinstance(given, xr.Dataset):
         dataset = with_spectra(given)
     elif isinstance(given, str) or hasattr(given, "__fspath__"):
@@ -60,7 +67,7 @@ def open_cube(given: CubeLike) -> "Cube":
 class Cube:
     """A dataset's spectra as ascending (wavenumber, y, x), whatever its own order. `path` is its store.
 
-    Band maps have the names of their `channels` in place of wavenumbers.
+    Maps have the names of their `channels` in place of wavenumbers.
     """
 
     dataset: xr.Dataset
@@ -68,6 +75,8 @@ class Cube:
     path: Path | None
     axes: tuple[Axis, ...]
     channels: tuple[str, ...] = ()
+    # What each of them is, and its units
+    channel_attrs: tuple[dict[str, Any], ...] = ()
 
     @property
     def name(self) -> str:
@@ -76,6 +85,11 @@ class Cube:
     @property
     def variable(self) -> str:
         return plain_name(self.key)
+
+    @property
+    def title(self) -> str:
+        """What the values are, as a plain name. A derivative keeps its variable's name, but is not called by it."""
+        return plain_name(self.labels.long_name) if self.labels.is_rescaled and not self.channels else self.variable
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -107,10 +121,16 @@ class Cube:
     def band_names(self) -> list[str]:
         return list(self.channels) or [f"{wavenumber:.3f} cm-1" for wavenumber in self.wavenumbers]
 
+    @property
+    def categorical(self) -> list[int]:
+        """The channels that number kinds, such as clusters, and so must never be averaged."""
+        kinds = (self.maps[name].dtype if name in self.maps else "float32" for name in self.channels)
+        return [number for number, kind in enumerate(kinds) if np.dtype(kind).kind != "f"]
+
     @cached_property
     def labels(self) -> Labels:
         """All of the cube but its values. The attributes are plain numbers and text, and true of these bands."""
-        attrs = attrs_for_bands(self._attrs, self.wavenumbers)
+        stated = attrs_for_bands(self._attrs, self.wavenumbers)
         names: dict[Hashable, str] = {self.key: self.variable, **self._map_names}
         own = {name: plain_attrs(self.dataset.variables[key].attrs) for key, name in names.items()}
         own[self.variable] = {key: value for key, value in own[self.variable].items() if key not in self.dataset.attrs}
@@ -122,14 +142,26 @@ class Cube:
         own |= {dim: {"long_name": dim} for dim, axis in zip(DIMS, self.axes, strict=True) if not axis.physical}
         own = {name: found or ATTRS.get(name, {}) for name, found in own.items()}
         dtype = "complex64" if self.dtype.kind == "c" else "float32"
-        curves = {
-            name: self._read(name, (slice(None), slice(0, 1), slice(0, 1))).ravel()
-            for name in CURVES
-            if name in self.dataset.variables and set(self.dataset.variables[name].dims) <= {"wavenumber"}
-        }
+        results = {str(name): self._read_result(name) for name in self.dataset.variables if self._is_result(name)}
+        own |= {name: attrs for name in results if (attrs := plain_attrs(self.dataset.variables[name].attrs))}
         return Labels(
-            self.variable, self.wavenumbers, self.y, self.x, attrs, dtype, own, curves, in_micrometres=self.is_placed
+            self.variable, self.wavenumbers, self.y, self.x, stated, dtype, own, results, in_micrometres=self.is_placed
         )
+
+    def _is_result(self, name: Hashable) -> bool:
+        """Whether a variable is a small array that a step left. One that is yet to be computed is not read."""
+        variable = self.dataset.variables[name]
+        dims = dims_of_result(name)
+        if dims is None or name == self.key or (variable.chunks is not None and name in _TOTALS):
+            return False
+        return set(variable.dims) - {"wavenumber"} == set(dims) - {"wavenumber"}
+
+    def _read_result(self, name: Hashable) -> Array:
+        dims = dims_of_result(name) or ()
+        with self._naming_damage():
+            variable = self.dataset.variables[name].compute()
+        values = on_host(variable.set_dims(dims).data)
+        return values[..., self.axes[0].positions] if "wavenumber" in variable.dims else values
 
     @cached_property
     def _attrs(self) -> dict[str, Any]:

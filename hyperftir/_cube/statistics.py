@@ -3,6 +3,7 @@
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cube.reader import Cube
 
 
 def moments(block: Array) -> Array:
@@ -57,3 +58,11 @@ class BandStatistics:
     @property
     def deviation(self) -> Array:
         return np.sqrt(self._squares / np.where(self.count > 0, self.count, np.nan))
+
+
+def statistics_of(cube: Cube) -> BandStatistics:
+    """Each band's mean and deviation over a whole cube."""
+    statistics = BandStatistics(cube.shape[0])
+    for (bands, _, _), found in cube.map_blocks(lambda _, block: moments(block), skip_empty=True):
+        statistics.add(bands, found)
+    return statistics

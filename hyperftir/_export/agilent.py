@@ -97,7 +97,7 @@ def mosaic_of(cube: Cube) -> Acquisition:
         binning=binning if 1 <= binning <= MAX_TILE_SIDE // side else 1,
         pixel_size=pitch[1],
         acquired=_time(cube),
-        vendor_quantity=_QUANTITIES.get(cube.variable, "Arbitrary"),
+        vendor_quantity=_QUANTITIES.get(cube.title, "Arbitrary"),
         vendor_step=step,
         vendor_first_bin=first,
         vendor_bands=cube.shape[0],

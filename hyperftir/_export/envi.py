@@ -33,7 +33,7 @@ def _bands(cube: Cube) -> dict[str, object]:
 def write(cube: Cube, path: Path, data: Path) -> None:
     bands, height, width = cube.shape
     fields = {
-        "description": f"{{{cube.variable}, from hyperftir}}",
+        "description": f"{{{cube.title}, from hyperftir}}",
         "samples": width,
         "lines": height,
         "bands": bands,

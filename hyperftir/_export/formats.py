@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
 
-from hyperftir._cleaning.band_maps import Band, band_channels
+from hyperftir._cleaning.band_weights import Band
 from hyperftir._cube.reader import Cube, CubeLike, open_cube
-from hyperftir._errors import HyperftirError, UsageError, check_switch
+from hyperftir._errors import HyperftirError, UsageError, check_switch, listing
 from hyperftir._export import csv_table, envi
+from hyperftir._export.maps import map_channels, maps_alone
 from hyperftir._export.targets import check_target, describes, is_our_export
 from hyperftir._model.grid import Region
 from hyperftir._system.atomic import publishing, remove, writing
@@ -21,6 +23,7 @@ _WRITERS = {
     ".ome.zarr": "ome_zarr",
     ".mat": "matlab",
     ".nc": "netcdf",
+    ".png": "figure",
 }
 _EXTENSIONS = (*_WRITERS, ".dmt", ".hdr", ".csv")
 
@@ -33,17 +36,20 @@ def export(
     region: Region | None = None,
     pixels: Sequence[tuple[int, int]] = (),
     bands: Sequence[Band] | str = (),
+    maps: Sequence[str] | str = (),
     overwrite: bool = False,
 ) -> Path:
-    """Write a cube in another format, and return the output's path.
+    """Write a cube, or maps, in another format, and return the output's path.
 
     Parameters
     ----------
     store
         A Dataset or a DataArray on (wavenumber, y, x) in any order, or the path of any Zarr store of one.
         It is read a few chunks at a time, and written with each coordinate ascending.
+        A map on (y, x), such as the result of `band_map`, is taken too.
     output
-        Its extension chooses the format: .ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc or .csv.
+        Its extension chooses the format: .ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc, .csv, or
+        .png for a figure of maps. A .csv file gets the mean spectrum, or each cluster's if the cube has `labels`.
     wavenumber_range
         Keep the bands between these two wavenumbers, in cm⁻¹.
     region
@@ -52,6 +58,8 @@ def export(
         For .csv, (x, y) of the pixels to write in place of the mean spectrum.
     bands
         Write just these maps, as named channels. Each is a band as `band_map` takes it, such as "1600:1700".
+    maps
+        Write just these of the cube's own maps, such as "labels", after any `bands`.
     overwrite
         Replace an earlier export. Any other file is never replaced.
 
@@ -69,9 +77,18 @@ def export(
         raise UsageError(f"{output}: the extension names no format. Use one of: {', '.join(_EXTENSIONS)}.")
     if len(pixels) and (extension != ".csv" or region is not None):
         raise UsageError("`--pixel` is for .csv, and does not go with `--region`.")
-    cube = real_cube(store).cut(wavenumber_range, region)
-    if len(bands):
-        cube = band_channels(cube, [bands] if isinstance(bands, str) else bands)
+    bands = [bands] if isinstance(bands, str | Real) else list(bands)
+    maps = [maps] if isinstance(maps, str) else list(maps)
+    if given_maps := maps_alone(store):
+        if bands or wavenumber_range is not None:
+            raise UsageError("A map has no bands. Drop `--band` and `--range`, or export its cube.")
+        maps = maps or list(given_maps.maps)
+    cube = (given_maps or real_cube(store)).cut(wavenumber_range, region)
+    if bands or maps:
+        cube = map_channels(cube, bands, maps)
+    elif extension == ".png":
+        own = f", or `--map` and one of: {listing(list(cube.maps))}" if cube.maps else ""
+        raise UsageError(f"{output}: a figure shows a map. Add `--band 1600:1700`{own}.")
     if extension == ".dmt":
         _export_mosaic(cube, output, overwrite)
         return output
@@ -91,6 +108,8 @@ def export(
                 csv_table.write_maps(cube, pixels, temporary)
             elif len(pixels):
                 csv_table.write_pixels(cube, pixels, temporary)
+            elif extension == ".csv" and "labels" in cube.maps and "centres" in cube.labels.results:
+                csv_table.write_clusters(cube, temporary)
             elif extension == ".csv":
                 csv_table.write_mean(cube, temporary)
             elif writer:

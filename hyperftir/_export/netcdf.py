@@ -10,7 +10,7 @@ import numpy as np
 
 from hyperftir._arrays import patches
 from hyperftir._cube.reader import Cube
-from hyperftir._model.labels import inherited_attrs
+from hyperftir._model.labels import dims_of_result, inherited_attrs
 from hyperftir._version import __version__
 
 
@@ -62,19 +62,29 @@ def write(cube: Cube, path: Path) -> None:
     with _Unfailing(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update({"hyperftir_version": __version__, **labels.attrs})
         coords = {"band": np.array(cube.channels, object), "y": cube.y, "x": cube.x} if cube.channels else labels.coords
+        # A cube's own maps are written under their names, and need no second copy.
+        if has_only_maps := bool(cube.channels) and set(cube.channels) <= cube.maps.keys():
+            del coords["band"]
         file.dimensions = {name: len(values) for name, values in coords.items()}
         for name, values in coords.items():
             kind = h5py.string_dtype() if name == "band" else values.dtype
             file.create_variable(name, (name,), kind, data=values).attrs.update(labels.attrs_of(name))
-        for name, values in labels.curves.items():
-            file.create_variable(name, ("wavenumber",), data=values).attrs.update(labels.attrs_of(name))
-        chunks = tuple(min(size, side) for size, side in zip(cube.shape, (32, 32, 128), strict=True))
-        variable = file.create_variable(cube.variable, tuple(coords), dtype, chunks=chunks, fillvalue=np.nan)
-        variable.attrs.update(labels.attrs_of(cube.variable) | inherited_attrs(cube.variable, labels.attrs))
-        variable.attrs.update(placed := _placed_for_gdal(file, cube))
-        for index, block in cube.blocks(dtype=dtype):
-            variable[index] = block
-            stream.raise_any_failure()
+        for name, values in labels.results.items():
+            dims = dims_of_result(name) or ()
+            if "cluster" in dims and "cluster" not in file.dimensions:
+                file.dimensions["cluster"] = len(values)
+                file.create_variable("cluster", ("cluster",), data=np.arange(len(values)))
+            file.create_variable(name, dims, data=values).attrs.update(labels.attrs_of(name))
+        placed = _placed_for_gdal(file, cube)
+        if not has_only_maps:
+            chunks = tuple(min(size, side) for size, side in zip(cube.shape, (32, 32, 128), strict=True))
+            variable = file.create_variable(cube.variable, tuple(coords), dtype, chunks=chunks, fillvalue=np.nan)
+            variable.attrs.update(
+                labels.attrs_of(cube.variable) | inherited_attrs(cube.variable, labels.attrs) | placed
+            )
+            for index, block in cube.blocks(dtype=dtype):
+                variable[index] = block
+                stream.raise_any_failure()
         for name, image in cube.maps.items():
             fill = np.nan if np.dtype(image.dtype).kind == "f" else None
             variable = file.create_variable(name, ("y", "x"), image.dtype, fillvalue=fill)

@@ -48,7 +48,7 @@ def bytes_needed(cube: Cube) -> int:
 def write(cube: Cube, path: Path) -> None:
     shapes = pyramid.level_shapes(cube.shape)
     sides = [_tile(shape)[1] for shape in shapes]
-    metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.variable, "Channel": {"Name": cube.band_names}}
+    metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.title, "Channel": {"Name": cube.band_names}}
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "µm"}

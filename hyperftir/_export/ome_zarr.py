@@ -79,7 +79,7 @@ def _contrasts(cube: Cube, smallest: TiledImage) -> list[tuple[float, float]]:
         return [limits(plane, 0.5) for plane in planes]
     step = 1 + max(smallest.shape[1:]) // 64
     values = np.concatenate([plane[:, ::step, ::step].copy() for plane in planes])
-    if cube.variable == "absorbance":
+    if cube.title == "absorbance":
         values[values >= NO_LIGHT] = np.nan
     # Up to the strongest peak, but not out to the noise at a dark end
     each = np.array([limits(plane, 1) for plane in values if np.isfinite(plane).any()] or [(0, 1)])
@@ -133,9 +133,7 @@ def _attributes(cube: Cube, levels: int, contrasts: list[tuple[float, float]]) -
     axis = {"type": "channel"} if cube.channels else {"type": "spectral"} | ({"unit": "1/cm"} if step else {})
     channels = [_channel(*pair) for pair in zip(cube.band_names, contrasts, strict=True)]
     centre = [float(cube.wavenumbers[0]) if step else 0.0, *firsts]
-    about = _image(
-        cube.variable, axis, "micrometer" if pitch else None, [step or 1.0, *sizes], centre, levels, channels
-    )
+    about = _image(cube.title, axis, "micrometer" if pitch else None, [step or 1.0, *sizes], centre, levels, channels)
     listed = {} if cube.channels else {"wavenumbers": cube.wavenumbers.tolist()}
     return {"ome": about, "hyperftir": dict(cube.labels.attrs), **listed}
 

@@ -86,14 +86,22 @@ def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
     for finer, level in pairwise(levels):
         cuts = [spans(0, size, step) for size, step in zip(level.shape, _HALVED, strict=True)]
         indexes = list(product(*cuts))
-        blocks = (finer[b, slice(2 * y.start, 2 * y.stop), slice(2 * x.start, 2 * x.stop)] for b, y, x in indexes)
+        blocks = ((b, finer[b, slice(2 * y.start, 2 * y.stop), slice(2 * x.start, 2 * x.stop)]) for b, y, x in indexes)
         with progress_of(f"The pyramid at {level.shape[2]} x {level.shape[1]}", "blocks") as progress:
             for done, ((bands, rows, columns), block) in enumerate(
-                zip(indexes, in_order(partial(binned, n=2), blocks), strict=True), 1
+                zip(indexes, in_order(partial(_halved, cube.categorical), blocks), strict=True), 1
             ):
                 level[bands, rows, columns] = block
                 if len(indexes) > 1:
                     progress(done, len(indexes))
+
+
+def _halved(categorical: list[int], part: tuple[slice, Array]) -> Array:
+    planes, block = part
+    means = binned(block, 2)
+    for plane in set(categorical) & set(range(planes.start, planes.stop)):
+        means[plane - planes.start] = block[plane - planes.start, ::2, ::2]
+    return means
 
 
 def padded_bytes(cube: Cube, tile_of: Callable[[tuple[int, int, int]], tuple[int, ...]]) -> int:

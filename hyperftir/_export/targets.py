@@ -7,16 +7,20 @@ import numpy as np
 
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, warn
+from hyperftir._model.labels import ATTRS
 from hyperftir._store.metadata import group_attrs
 from hyperftir._store.probe import enclosing_store
 from hyperftir._system.folders import children
 
 _HEAD = 2**16
-_EXPORTED_TITLES = rb"x,y,(height|area) [-+.,/ \w]+|wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*)"
-_SPECTRUM_TITLES = rb"wavenumber,(real,imaginary|absorbance|transmittance|single_beam|phase)"
+_MAP_TITLES = "|".join([r"(height|area)[ _][-+./ \w]+", "labels", *ATTRS]).encode()
+_EXPORTED_TITLES = rb"x,y(,(%b))+|wavenumber,(mean_\w+,standard_deviation|x\d+_y\d+[x_y\d,]*)" % _MAP_TITLES
+_CLUSTER_TITLES = b"cluster,pixels,area_um2,"
+_SPECTRUM_TITLES = rb"wavenumber,(real,imaginary|\w*(absorbance|transmittance|single_beam|phase))"
 _MARKS = {
     ".hdr": rb"ENVI\r?\ndescription = \{\w+, from hyperftir\}",
     ".mat": rb"MATLAB 5\.0 MAT-file, written by hyperftir",
+    ".png": rb"(?s)\x89PNG.{0,400}Software\x00hyperftir",
     ".html": rb'(?s).{0,400}<meta name="generator" content="hyperftir">',
 }
 
@@ -47,6 +51,10 @@ def is_our_export(path: Path, extension: str) -> bool:
 def _is_our_table(path: Path) -> bool:
     """A CSV file has no room for a mark. But ours has our titles, and each number just as nine digits write it."""
     titles, _, rest = _head(path).replace(b"\r\n", b"\n").partition(b"\n")
+    if titles.startswith(_CLUSTER_TITLES):  # its rows may be longer than what is read here
+        return all(
+            cell == b"%.9g" % float(cell) for cell in re.findall(rb"(?<=,)[-.\d]*\d(?=,)", titles + b"\n" + rest)
+        )
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - _HEAD))
         rows = rest.split(b"\n")[:-1] + file.read().splitlines()[1:]

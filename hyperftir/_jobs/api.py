@@ -45,13 +45,13 @@ def convert(source: PathLike, output: PathLike, **options: Unpack[ConvertKeyword
 
     Work goes on in ``OUTPUT.partial``. After an interruption, the same call does only the tiles that are left.
     On a damaged store, it does only the bad tiles.
-    The options of the recipe are those of `to_spectra`.
+    The options of the transform are those of `to_spectra`.
 
     Parameters
     ----------
     source
         Any file of an Agilent measurement, a folder that holds one, an ingested store, a store of spectra,
-        or a text file. Finished spectra take `wavenumber_range`, and no other option of the recipe.
+        or a text file. Finished spectra take `wavenumber_range`, and no other option of the transform.
     output
         The store. A text interferogram can go to a .csv file too.
     background
@@ -75,6 +75,10 @@ def convert(source: PathLike, output: PathLike, **options: Unpack[ConvertKeyword
         Then denoise, as `denoise` does. A compact store holds only scores and loadings.
     steps
         Then any steps, in order. Each is its function's name with its keywords: ``{"step": "bin_pixels", "n": 2}``.
+        A function of your own stands for `map_spectra` with it.
+    recipe
+        A TOML file of keywords and steps, or a store, whose thresholds, references and centres are taken too.
+        Keywords that are given here win.
     region
         Keep only these pixels of the source: (x, y, width, height). Only the tiles that they touch are read.
     tolerance

@@ -14,6 +14,8 @@ from hyperftir._output.destination import output_for
 from hyperftir._output.existing import examine
 from hyperftir._output.planned import PlannedStore
 from hyperftir._recipe.recipe import resolve
+from hyperftir._steps.spectral import SpectralStep
+from hyperftir._steps.step import StepInput
 from hyperftir._store.inspection import inspect_store
 from hyperftir._store.probe import StoreProbe
 from hyperftir._transform.background import find_background, open_background
@@ -37,7 +39,7 @@ def skip_if_finished(entry: Entry, request: Request) -> bool:
     store = StoreProbe(output_for(source, entry.output))
     if not (store.is_original and store.content == SPECTRA and "preset" in store.attrs):
         return False
-    if examine(_planned_from_header(source, store, request), store, every_byte=True).reasons:
+    if examine(_planned_from_header(source, store, request.for_output(store.path)), store, every_byte=True).reasons:
         inspect_store(store, every_byte=True).refuse_damage()
         return False
     entry.output = store.path
@@ -59,7 +61,10 @@ def _planned_from_header(source: Source, store: StoreProbe, request: Request) ->
     attrs = {**source.labels.attrs, **recipe.attrs(), **request.storing.attrs()}
     labels = replace(source.labels, variable=recipe.variable, axis=recipe.wavenumbers, attrs=attrs)
     for step in request.steps:
-        labels = replace(labels, attrs={**labels.attrs, **step.settings(labels)})
+        if isinstance(step, SpectralStep):  # which needs no background, and may drop bands
+            labels = step.plan(StepInput(str(source.path), labels)).relabel(labels)
+        else:
+            labels = labels.with_attrs(step.settings(labels))
     if request.background is None or not store.attrs.get("background"):
         return PlannedStore(source, labels, source.grid, background=None)
     background = open_background(request.background, Signal.of(source))

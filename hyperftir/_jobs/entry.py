@@ -66,7 +66,7 @@ class Entry:
     def open(self, request: Request) -> None:
         """Open the measurement, and decide what will be done to it."""
         source = interferogram_source(self.source) if request.ingest else open_source(self.source, request.reading)
-        self.job = plan_job(source, request)
+        self.job = plan_job(source, request.for_output(self.output))
         self.source = source.path
 
     def plan(self, request: Request) -> None:

@@ -1,22 +1,24 @@
 """A job: a source, its first stage and its steps, fully decided but not yet begun. Planning one writes nothing."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 
 from hyperftir._archive.gathering import gather_originals
-from hyperftir._cleaning.binning import binned_pixel_map
+from hyperftir._arrays import Array, moved
+from hyperftir._cleaning.binning import binned_pixel_map, binned_type
 from hyperftir._errors import HyperftirError
 from hyperftir._jobs.request import Request
 from hyperftir._model.grid import Grid, Region, pixels_of_region
 from hyperftir._model.labels import INTERFEROGRAMS, Labels
 from hyperftir._model.source import Source
 from hyperftir._output.planned import PlannedStore, StoreOptions
-from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.bands import bands_around, bands_within
 from hyperftir._recipe.options import DEFAULT_QUANTITY
 from hyperftir._steps.remove_gases import RemoveGases
-from hyperftir._steps.step import Step, StepInput, plan_steps
+from hyperftir._steps.step import Step, StepInput, plan_steps, wavenumbers_needed
 from hyperftir._store.originals import Originals
 from hyperftir._transform.conversion import plan_conversion
 from hyperftir._transform.signals import Signal
@@ -33,6 +35,8 @@ class Job:
     backend: str = "auto"
     originals: Originals | None = None
     storing: StoreOptions = field(default_factory=StoreOptions)
+    # What the steps have summed up, once all tiles are done
+    results: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def cubes(self) -> list[Labels]:
@@ -54,14 +58,14 @@ class Job:
         copied = dict(self.source.maps)
         for step, labels in zip(self.steps, self.cubes, strict=False):
             inputs += step.inputs
-            maps |= step.maps
+            maps |= step.maps_made
             if step.shrinks > 1:
+                maps = {key: binned_type(key, dtype).name for key, dtype in maps.items()}
                 copied = {key: binned_pixel_map(key, copied[key], step.shrinks, labels.image_shape) for key in copied}
         fingerprint = background.fingerprint() if background else ""
-        last = self.cubes[-1]
         return PlannedStore(
             self.source,
-            replace(last, attrs={**last.attrs, **self.storing.attrs()}),
+            self.cubes[-1].with_attrs(self.storing.attrs()).with_results(self.results),
             self.grid_after(len(self.steps)),
             fingerprint,
             maps,
@@ -84,16 +88,23 @@ def plan_job(source: Source, request: Request) -> Job:
     if request.ingest:
         originals = gather_originals(source, request.background, strict=request.strict)
         return Job(source, Copy(zpd_index=source.acquisition.zpd_index), originals=originals)
+    if source.labels.content != INTERFEROGRAMS:
+        request = request.less_what_is_done(source.labels.attrs, str(source.path))
     steps = request.steps
+    needed = wavenumbers_needed(steps)
     stage: Stage
     if source.labels.content == INTERFEROGRAMS:
-        conversion = plan_conversion(Signal.of(source), request.background, request.transform, strict=request.strict)
+        conversion = plan_conversion(
+            Signal.of(source), request.background, request.transform, strict=request.strict, needed=needed
+        )
         stage = Transform(source, conversion)
     else:
         steps = _steps_for_finished_spectra(source, request)
-        bands = bands_within(source.labels.axis, request.transform.wavenumber_range, str(source.path))
-        stage = Copy(bands, checks=source.cube is None)
-    steps = plan_steps(StepInput(str(source.path), stage.relabel(source.labels), stage.background), steps)
+        asked = bands_within(source.labels.axis, request.transform.wavenumber_range, str(source.path))
+        bands = moved(bands_around(source.labels.axis[asked], needed), -asked.start)
+        stage = Copy(bands, checks=source.cube is None, asked=asked)
+    kept = _pixels_in(request.storing.region, 1)
+    steps = plan_steps(StepInput(str(source.path), stage.relabel(source.labels), stage.background, kept), steps)
     source = _in_whole_bins(source, math.prod(step.shrinks for step in steps))
     if request.storing.region is not None:
         source = source.touching(*pixels_of_region(str(source.path), request.storing.region, source.grid.image_shape))

@@ -1,23 +1,32 @@
 """All that a caller may ask of `convert` or `ingest`, as a few option objects that are checked before any work."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, TypedDict
 
 from hyperftir._clusters.executors import Executor
 from hyperftir._clusters.jobqueue import BatchSystem, JobQueue, submitted
 from hyperftir._clusters.scheduler import executor_for
-from hyperftir._errors import UsageError, check_count, check_switch
+from hyperftir._errors import UsageError, check_count, check_switch, listing, log
 from hyperftir._formats.format import ReadOptions
+from hyperftir._jobs.recipe_files import RecipeFile, read_recipe, steps_with_fits
 from hyperftir._output.planned import StoreOptions
 from hyperftir._recipe.options import Backend, Phase, Preset, Quantity, Sweeps, TransformOptions, Zpd
+from hyperftir._recipe.record import StepEntry, plain, recipe_in
 from hyperftir._steps.bin_pixels import BinPixels
 from hyperftir._steps.catalogue import step_from
 from hyperftir._steps.denoise import Denoise
 from hyperftir._steps.remove_gases import RemoveGases
-from hyperftir._steps.step import Step
+from hyperftir._steps.step import Step, at_place, check_order
+from hyperftir._system.paths import PathLike, absolute
 from hyperftir._transform.background import GivenBackground
+from hyperftir._wording import keyword_for
+
+# A step's name with its keywords, or a user's own function
+StepLike = Mapping[str, Any] | Callable[..., Any]
 
 
 class IngestKeywords(TypedDict, total=False):
@@ -64,7 +73,8 @@ class ConvertKeywords(IngestKeywords, total=False):
     denoise: bool
     components: int | None
     compact: bool
-    steps: Sequence[Mapping[str, Any]]
+    steps: Sequence[StepLike]
+    recipe: PathLike | None
     tolerance: float | None
     region: tuple[int, int, int, int] | None
     report: bool
@@ -80,7 +90,7 @@ class StepOptions:
     denoise: bool = False
     components: int | None = None
     compact: bool = False
-    steps: Sequence[Mapping[str, Any]] = ()
+    steps: Sequence[StepLike] = ()
 
     def __post_init__(self) -> None:
         check_count("`--bin`", self.bin)
@@ -93,7 +103,8 @@ class StepOptions:
             if is_given and not is_on:
                 raise UsageError(f"{option} goes with {step}. Add that, or drop {option}.")
 
-    def in_order(self) -> tuple[Step, ...]:
+    def in_order(self, recipe: RecipeFile | None = None) -> tuple[Step, ...]:
+        """The steps, checked. If they are those of a `recipe`, messages name their places there."""
         steps: list[Step] = []
         if self.remove_gases:
             steps.append(RemoveGases(gas_reference=self.gas_reference))
@@ -101,8 +112,16 @@ class StepOptions:
             steps.append(BinPixels(n=self.bin))
         if self.denoise:
             steps.append(Denoise(components=self.components, compact=self.compact))
-        entries = [self.steps] if isinstance(self.steps, Mapping | str) else self.steps or ()
-        return *steps, *map(step_from, entries)
+        entries = (
+            self.steps
+            if isinstance(self.steps, Iterable) and not isinstance(self.steps, Mapping | str)
+            else [self.steps]
+        )
+        steps += (
+            step_from(entry, recipe.place(at) if recipe else f"Step {at + 1}") for at, entry in enumerate(entries)
+        )
+        check_order(steps)
+        return tuple(steps)
 
 
 @dataclass(frozen=True)
@@ -140,14 +159,53 @@ class Request:
     overwrite: bool = False
     dry_run: bool = False
     report: bool = False
+    recipe: RecipeFile | None = None
 
     def __post_init__(self) -> None:
         if self.report and self.transform.phase == "none":
             raise UsageError("`--report` cannot show the complex spectra of `--phase none`. Drop one of them.")
 
+    def for_output(self, output: Path) -> "Request":
+        """The request for one store. The one that lends its fits to others keeps the steps that it was made with."""
+        lender = self.recipe.path if self.recipe and self.recipe.is_a_store else None
+        if not (self.recipe and lender and output.exists() and output.samefile(lender)):
+            return self
+        own = {
+            step.place: step for step in StepOptions(steps=self.recipe.keywords.get("steps", ())).in_order(self.recipe)
+        }
+        return replace(self, steps=tuple(own.get(step.place, step) for step in self.steps))
 
+    def less_what_is_done(self, attrs: Mapping[str, Any], name: str) -> "Request":
+        """For finished spectra with these attributes: a recipe goes on from where they are, if they began alike."""
+        if self.recipe is None:
+            return self
+        then = recipe_in(attrs)
+        agreed = [key for key in _TRANSFORM if key in then and then[key] == plain(getattr(self.transform, key))]
+        transform = replace(self.transform, **{key: KEYWORD_DEFAULTS[key] for key in agreed})
+        done = [entry for entry in then["steps"] if entry["step"] != "kmeans"]  # which leaves the spectra alone
+        if not done or len(done) > len(self.steps) or not all(map(self._is_done, self.steps, done)):
+            return replace(self, transform=transform)
+        log.info(
+            "%s: has had %s already, so the recipe goes on from there.", name, listing([each["step"] for each in done])
+        )
+        return replace(self, transform=transform, steps=self.steps[len(done) :])
+
+    def _is_done(self, step: Step, entry: StepEntry) -> bool:
+        """Whether a store's entry stands for this step. Where the fit would only be borrowed, its own will do."""
+        own = step.entry()
+        borrowed = {step.shares} if self.recipe and self.recipe.is_a_store else set()
+        return all(own.get(key) == entry.get(key) for key in {*own, *entry} - borrowed)
+
+
+_TRANSFORM = [each.name for each in fields(TransformOptions) if each.name != "backend"]
+# The keywords that decide the result
+_IN_RECIPES = [
+    *_TRANSFORM,
+    *(each.name for kind in (ReadOptions, StepOptions, StoreOptions) for each in fields(kind)),
+    "background",
+]
 # Those of JobQueue are left out: its keywords are None unless they are given, as they go with `cluster`.
-KEYWORD_DEFAULTS = {
+KEYWORD_DEFAULTS: dict[str, Any] = {
     each.name: each.default
     for kind in (Request, TransformOptions, ReadOptions, WorkerOptions, StepOptions, StoreOptions)
     for each in fields(kind)
@@ -157,8 +215,28 @@ _MEANT = {"denoise": "components", "remove_gases": "gas_reference"}
 
 
 def request_from(keywords: IngestKeywords, *, ingest: bool = False) -> Request:
-    """Check the keywords that a caller gave, and sort them into their option objects."""
-    given = {keyword: value for keyword, value in keywords.items() if value is not None}
+    """Check the keywords that a caller gave, over those of any recipe, and sort them into their option objects."""
+    given: dict[str, Any] = {keyword: value for keyword, value in keywords.items() if value is not None}
+    if "recipe" not in given:
+        return _request_from(given, None, None, ingest=ingest)
+    others = [keyword for keyword in ConvertKeywords.__annotations__ if keyword not in _IN_RECIPES]
+    recipe = read_recipe(absolute(given.pop("recipe")), _IN_RECIPES, others)
+    listed = {key: tuple(it) if isinstance(it, list) else it for key, it in recipe.keywords.items() if key not in given}
+    if recipe.is_a_store and "steps" in listed:
+        listed["steps"] = steps_with_fits(recipe)
+    try:
+        return _request_from(listed | given, recipe, recipe if "steps" in listed else None, ingest=ingest)
+    except UsageError as error:
+        named = re.findall(r"`(?:--)?([a-z_-]+)|^([a-z_]+) ", error.args[0])
+        keys = [keyword_for("".join(name)) for name in named]
+        is_placed = error.args[0].startswith(str(recipe.path))
+        with at_place(next((recipe.place(key) for key in keys if key in listed and not is_placed), "")):
+            raise
+
+
+def _request_from(
+    given: dict[str, Any], recipe: RecipeFile | None, steps_from: RecipeFile | None, *, ingest: bool
+) -> Request:
     for keyword, value in given.items():
         if KEYWORD_DEFAULTS.get(keyword) is False:
             check_switch(keyword, value, _MEANT.get(keyword, ""))
@@ -172,9 +250,10 @@ def request_from(keywords: IngestKeywords, *, ingest: bool = False) -> Request:
     return Request(
         TransformOptions(**take(TransformOptions)),
         ReadOptions(**take(ReadOptions)),
-        StepOptions(**take(StepOptions)).in_order(),
+        StepOptions(**take(StepOptions)).in_order(steps_from),
         WorkerOptions(**take(WorkerOptions), job_queue=JobQueue(**queue) if queue else None),
         StoreOptions(**take(StoreOptions)),
         ingest,
+        recipe=recipe,
         **take(Request),
     )

@@ -13,6 +13,7 @@ from hyperftir._jobs.fitting import fit_steps
 from hyperftir._jobs.job import Job
 from hyperftir._jobs.request import Request
 from hyperftir._jobs.tasks import Pipeline, TileTask
+from hyperftir._jobs.totals import results_to_keep, summed_results
 from hyperftir._model.grid import Place, tile_name
 from hyperftir._model.labels import Status
 from hyperftir._model.source import Fault, report_faults
@@ -23,6 +24,7 @@ from hyperftir._output.publishing import mend_in_place, with_earlier_originals, 
 from hyperftir._output.records import Record
 from hyperftir._output.resuming import changed_inputs, earlier_work, finished_tiles, inputs_of, kept_tiles, stamps_of
 from hyperftir._progress import progress_of
+from hyperftir._recipe.record import FUNCTIONS
 from hyperftir._steps.self_check import steps_run_on_a_gpu
 from hyperftir._store.shard import shard_path
 from hyperftir._system.atomic import writing
@@ -65,13 +67,16 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     earlier = earlier_work(job.planned, partial, inputs, request.overwrite)
     begun = finished_tiles(job.planned, partial, every_byte=False) if earlier else {}
     check_space(partial.output, job.planned.bytes_to_write(len(source.tiles.keys() - begun.keys() - kept.keys())))
-    work = partial.begin(settings_of(job.planned.labels.attrs) | {"mending": bool(mending)}, stamps, earlier)
+    # A user's function may be mended between two runs. Whether that changes its results shows in the fit.
+    settings = {key: value for key, value in settings_of(job.planned.labels.attrs).items() if key != FUNCTIONS}
+    work = partial.begin(settings | {"mending": bool(mending)}, stamps, earlier)
 
     pipeline = _pipeline(job, stage, executor)
     job = fit_steps(job, pipeline, executor, work, str(sorted(stamps.items())))
     planned = job.planned
     done = _with_fit(finished_tiles(planned, partial, every_byte=True), job.fit) if earlier else {}
-    if mending and kept:
+    results = results_to_keep(job, mending, work) if mending and _with_fit(kept, job.fit) else None
+    if mending and results is not None:
         sound = {place: record for place, record in _with_fit(kept, job.fit).items() if place not in done}
         done |= kept_tiles(planned, replace(mending, kept=sound), work)
     if lost := kept.keys() - done.keys() - source.tiles.keys():
@@ -94,6 +99,10 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
     report_faults(source.path, doubtful.values(), strict=request.strict)
     faults |= doubtful
     job.stage.review(findings)
+    job = replace(job, results=summed_results(job, work, done) if results is None else results)
+    for step in job.steps:
+        step.review(str(source.path), job.results)
+    planned = job.planned
 
     forget_background()
     partial.check_lease()
@@ -116,7 +125,7 @@ def _with_fit(records: Mapping[Place, Record], fit: str) -> dict[Place, Record]:
 def _pipeline(job: Job, stage: StripFunction, executor: Executor) -> Pipeline:
     """The work on a tile, as yet without the steps."""
     transforms_on_gpu = isinstance(job.stage, Transform) and job.stage.conversion.backend == "cuda"
-    steps_on_gpu = bool(job.steps and executor.call(steps_run_on_a_gpu, job.backend))
+    steps_on_gpu = any(step.runs_on_a_gpu for step in job.steps) and executor.call(steps_run_on_a_gpu, job.backend)
     return Pipeline(
         source_dtype=job.source.labels.dtype,
         stage=stage,

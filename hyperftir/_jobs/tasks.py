@@ -24,6 +24,7 @@ from hyperftir._model.source import (
     telling_planes,
 )
 from hyperftir._output.records import Record, write_record
+from hyperftir._steps.spectral import SpectralStep, reader_after
 from hyperftir._steps.step import Step
 from hyperftir._steps.survey import Look, OnSomeRows, Patch, PatchReader
 from hyperftir._store.shard import ShardLayout, shard_path, write_shard
@@ -79,9 +80,7 @@ class Pipeline:
         self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], use: Callable[[Patch], T]
     ) -> T:
         read: PatchReader = self._read_cube if self.cube else self._whole(tile, state, buffers).part
-        for step in self.steps:
-            read = partial(step.read, read)
-        return use(read(*region))
+        return use(reader_after(self.steps, read)(*region))
 
     def run_steps(
         self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], use: Callable[[Patch], T]
@@ -100,17 +99,24 @@ class Pipeline:
     def look_at(self, tile: Tile, place: Place, buffers: Buffers, region: tuple[slice, slice], look: Look) -> Array:
         """What a survey sees of a tile. Only the rows that it wants are transformed, unless a step needs them all."""
         state = self.begin(place, tile)
-        if self.steps or self.cube or not isinstance(look, OnSomeRows):
+        if not (isinstance(look, OnSomeRows) and all(isinstance(step, SpectralStep) for step in self.steps)):
             return self.run_steps(tile, state, buffers, region, look)
-        rows = look.rows(tile.shape[1])
+        if self.cube:
+            some = look.of(replace(self, steps_on_gpu=False)._read_cube(*region))
+        else:
+            some = self._some_rows(tile, state, buffers, region, look.rows(tile.shape[1]))
+        return look.look(reader_after(self.steps, lambda *_: some)(*region))
 
+    def _some_rows(
+        self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], rows: Array
+    ) -> Patch:
         def strips() -> Iterator[Strip]:
             block = tile.read(buffers("tile", tile.shape, self.source_dtype))
             yield from (Strip(slice(row, row + 1), block[:, row : row + 1]) for row in rows.tolist())
 
         made = self.stage(state, strips(), partial(aligned, (self.depth, 1, tile.shape[2]), np.float32))
         values = np.concatenate([strip.values for strip in made], axis=1)
-        return look.look(Patch(values, *region, {name: image[rows] for name, image in state.maps.items()}).unmasked())
+        return Patch(values, *region, {name: image[rows] for name, image in state.maps.items()}).unmasked()
 
     def _read_cube(self, rows: slice, columns: slice) -> Patch:
         assert self.cube is not None
@@ -176,7 +182,8 @@ class TileTask:
                 ) from None
             record = Record(damage=str(error))
         maps = b"" if record.damage else np.array([state.maps[name] for name in self.maps], "<f4").tobytes()
-        write_record(self.work, place, record, maps)
+        totals = b"".join(part.astype("<f8").tobytes() for _, part in sorted(state.totals.items()))
+        write_record(self.work, place, record, maps + totals)
         return record
 
     def _finished_strips(
@@ -198,12 +205,14 @@ class TileTask:
                 state.findings["source"] = fingerprint_of_tile(tile)
             with one_blas_thread():
                 region = self.grid.region(state.place)
-                values, state.maps = self.pipeline.run_steps(tile, state, buffers, region, _finished_on_host)
+                values, state.maps, state.totals = self.pipeline.run_steps(
+                    tile, state, buffers, region, _finished_on_host
+                )
             values = padded(values, self.grid.tile_shape)
             for rows in self.layout.strips:
                 in_the_shard()[...] = values[:, rows]
                 yield with_room.pop()
 
 
-def _finished_on_host(patch: Patch) -> tuple[Array, dict[str, Array]]:
-    return on_host(patch.finished()), patch.maps
+def _finished_on_host(patch: Patch) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    return on_host(patch.finished()), patch.maps, patch.totals

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyperftir._clusters.executors import Executor
 from hyperftir._cube.opening import open_spectra
+from hyperftir._cube.reader import open_cube
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._export.csv_table import write_columns
 from hyperftir._export.targets import check_target, is_our_export
@@ -71,6 +72,7 @@ class TraceEntry(Entry):
     def plan(self, request: Request) -> None:
         given = (self.source, request.background, *(getattr(step, "gas_reference", None) for step in request.steps))
         inputs = [absolute(path) for path in given if isinstance(path, str | os.PathLike)]
+        inputs += [path for step in request.steps for path in step.inputs]
         target = followed(self.output)
         if self.output.suffix.lower() == ".csv":
             if target.is_dir() or any(target.exists() and path.exists() and target.samefile(path) for path in inputs):
@@ -95,7 +97,8 @@ class TraceEntry(Entry):
                 write_manifest(temporary, str(values.name), {}, {})
             else:
                 is_complex = values.dtype.kind == "c"
-                columns = {"real": values.real, "imaginary": values.imag} if is_complex else {str(values.name): values}
+                title = open_cube(self.spectra).title
+                columns = {"real": values.real, "imaginary": values.imag} if is_complex else {title: values}
                 write_columns(temporary, {"wavenumber": values.wavenumber, **columns})
         self.result = "converted"
 

@@ -1,6 +1,7 @@
 """An image cut into tiles."""
 
 import operator
+from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise, product
 
@@ -71,6 +72,16 @@ class Tiling:
     def places(self) -> list[Place]:
         return list(product(range(len(self.row_edges) - 1), range(len(self.column_edges) - 1)))
 
+    @property
+    def largest(self) -> tuple[int, int]:
+        """The rows of the highest tile, and the columns of the widest."""
+        height, width = (max(span.stop - span.start for span in along) for along in self.spans)
+        return height, width
+
+    def place_of(self, row: int, column: int) -> Place:
+        """The tile that holds a pixel."""
+        return bisect_right(self.row_edges, row) - 1, bisect_right(self.column_edges, column) - 1
+
     def region(self, place: Place) -> tuple[slice, slice]:
         row, column = place
         return slice(*self.row_edges[row : row + 2]), slice(*self.column_edges[column : column + 2])
@@ -88,6 +99,11 @@ def tile_name(place: Place) -> str:
 def place_named(name: str) -> Place:
     column, row = name.split("_")
     return int(row), int(column)
+
+
+def binned_span(span: slice, n: int) -> slice:
+    """The bins of n pixels that these rows or columns touch."""
+    return slice(span.start // n, -(-span.stop // n))
 
 
 def pixels_of_region(name: str, region: Region, image_shape: tuple[int, ...]) -> tuple[slice, slice]:

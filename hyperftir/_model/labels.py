@@ -1,8 +1,10 @@
 """Names, units and coordinates, the same in a dataset and in a store."""
 
 import enum
+import json
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +23,17 @@ SPECTRA, INTERFEROGRAMS = "spectra", "interferograms"
 CUBES = ("absorbance", "transmittance", "single_beam", "phase")
 MAPS = {"zpd": "float32", "centreburst": "float32", "pixel_flags": "uint16"}
 GASES = ("water", "co2")
-AMOUNTS, CURVES = (tuple(f"{gas}_{what}" for gas in GASES) for what in ("amount", "reference"))
+AMOUNTS, GAS_CURVES = (tuple(f"{gas}_{what}" for gas in GASES) for what in ("amount", "reference"))
+# The small arrays that steps leave beside a cube, with their dimensions. A step's second use adds "_2" to the name.
+_RESULTS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys((*GAS_CURVES, "emsc_reference", "mie_reference"), ("wavenumber",)),
+    "centres": ("cluster", "wavenumber"),
+    "cluster_means": ("cluster", "wavenumber"),
+    "cluster_pixels": ("cluster",),
+    "mie_unfitted": (),
+}
+# Ends the name of an attribute that keeps a reference, or centres, whole, once the cube has lost some of its bands
+UNCUT = "_uncut"
 VISIBLE_IMAGES = ("visible", "visible_captured", "visible_overview")
 # Where each pixel is on the detector. Through these a slice of a mosaic still finds its background.
 DETECTOR = {"y": "detector_row", "x": "detector_column"}
@@ -46,6 +58,11 @@ def has_data(status: Array | int) -> Array:
     return np.asarray((status == Status.COMPLETE) | (status > Status.DAMAGED))
 
 
+def dims_of_result(name: object) -> tuple[str, ...] | None:
+    """The dimensions of a small array that a step leaves beside a cube. None if no step leaves one of this name."""
+    return _RESULTS.get(re.sub(r"(?<=_reference)_\d+$", "", str(name)))
+
+
 ATTRS: dict[str, dict[str, Any]] = {
     "interferogram": {"long_name": "interferogram"},
     "absorbance": {"long_name": "absorbance", "units": "1"},
@@ -64,6 +81,10 @@ ATTRS: dict[str, dict[str, Any]] = {
     "water_reference": {"long_name": "absorbance of water vapour", "units": "1"},
     "co2_reference": {"long_name": "absorbance of CO2", "units": "1"},
     "residual": {"long_name": "RMS of what denoising removed, in times of the usual noise", "units": "1"},
+    "mask": {"long_name": "mask", "flag_values": [0, 1], "flag_meanings": "masked kept"},
+    "emsc_scale": {"long_name": "the reference's factor in EMSC", "units": "1"},
+    "cluster": {"long_name": "cluster"},
+    "cluster_pixels": {"long_name": "pixels in each cluster"},
     "scores": {"long_name": "scores on the loadings"},
     "loadings": {"long_name": "the mean spectrum, and then the components"},
     "opd": {"long_name": "optical path difference", "units": "cm"},
@@ -82,7 +103,7 @@ ATTRS: dict[str, dict[str, Any]] = {
 class Labels:
     """All of a cube but its values. `axis` is its path differences or its wavenumbers.
 
-    `own_attrs` are those of any array that ATTRS does not describe rightly. `curves` are other arrays along the axis.
+    `own_attrs` are those of any array that ATTRS does not describe rightly. `results` are what steps left beside it.
     A compact cube has `loadings` on (component, wavenumber), and its tiles hold their scores.
     """
 
@@ -93,9 +114,11 @@ class Labels:
     attrs: Mapping[str, Any]
     dtype: str = "float32"
     own_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    curves: Mapping[str, Array] = field(default_factory=dict)
+    results: Mapping[str, Array] = field(default_factory=dict)
     loadings: Array | None = None
     in_micrometres: bool = True
+    # A list of spectra, laid out as one row of pixels
+    is_table: bool = False
 
     @property
     def stored(self) -> str:
@@ -116,6 +139,43 @@ class Labels:
 
     def attrs_of(self, name: str) -> dict[str, Any]:
         return dict(self.own_attrs.get(name, ATTRS.get(name, {})))
+
+    @property
+    def long_name(self) -> str:
+        """What the spectra are, as a plot's axis should say it."""
+        return str(self.attrs_of(self.variable).get("long_name", self.variable.replace("_", " ")))
+
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether a step has made the values something else than the variable's name says, such as a derivative."""
+        return bool(self.attrs.get("rescaled"))
+
+    def with_attrs(self, attrs: Mapping[str, Any]) -> "Labels":
+        return replace(self, attrs={**self.attrs, **attrs})
+
+    def with_own_attrs(self, name: str, **attrs: Any) -> "Labels":
+        """The labels with these attributes added to those of one array."""
+        return replace(self, own_attrs={**self.own_attrs, name: self.attrs_of(name) | attrs})
+
+    def with_results(self, results: Mapping[str, Array]) -> "Labels":
+        return replace(self, results={**self.results, **results})
+
+    def with_bands(self, bands: slice | Array) -> "Labels":
+        """The labels of only these bands."""
+        axis = self.axis[bands]
+        attrs = attrs_for_bands(self.attrs, axis)
+        results = dict(self.results)
+        for name, values in self.results.items():
+            if "wavenumber" in (dims_of_result(name) or ()):
+                results[name] = values[..., bands]
+            # Another slide that takes this fit needs it in all the bands that it was used in.
+            if (
+                name.startswith(("emsc_", "mie_ref", "centres"))
+                and len(axis) < len(self.axis)
+                and np.isfinite(values).any()
+            ):
+                attrs.setdefault(name + UNCUT, json.dumps([self.axis.tolist(), values.tolist()]))
+        return replace(self, axis=axis, attrs=attrs, results=results)
 
     @property
     def image_shape(self) -> tuple[int, int]:
@@ -140,6 +200,8 @@ class Labels:
     @property
     def tiling(self) -> Tiling:
         """The pixels that were measured at once, or if that is not known, squares of the usual size."""
+        if self.is_table:
+            return Tiling.of(Grid(self.image_shape, (1, USUAL_TILE**2)))
         if self.tile_numbers is None:
             return Tiling.of(Grid(self.image_shape, (USUAL_TILE, USUAL_TILE)))
         return Tiling(*(tuple(edges_of_runs(numbers)) for numbers in self.tile_numbers))

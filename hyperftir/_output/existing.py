@@ -34,6 +34,8 @@ class Existing:
     damaged_files: Collection[str]
     kept: dict[Place, Record]
     reasons: list[str]
+    # Whether the source has tiles, or better copies, that the store was not made from
+    has_new_data: bool
 
 
 def examine(planned: PlannedStore, store: StoreProbe, *, every_byte: bool, was_being_mended: bool = False) -> Existing:
@@ -73,7 +75,7 @@ def examine(planned: PlannedStore, store: StoreProbe, *, every_byte: bool, was_b
             f"{store.path}: needs mending ({listing(reasons)}), but {source.path} now lacks {_tiles(gone)}. "
             "Bring that back."
         )
-    return Existing(store, found.files, kept, reasons)
+    return Existing(store, found.files, kept, reasons, bool(arrived))
 
 
 def _late_companions(planned: PlannedStore, store: StoreProbe) -> list[str]:

@@ -13,8 +13,9 @@ import numpy as np
 
 from hyperftir._errors import UsageError, check_positive
 from hyperftir._model.grid import Grid, Region
-from hyperftir._model.labels import INTERFEROGRAMS, Labels, storable
+from hyperftir._model.labels import INTERFEROGRAMS, UNCUT, Labels, storable
 from hyperftir._model.source import PixelMap, Source, fingerprint_of
+from hyperftir._recipe import record
 from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._store.finishing import step_for
@@ -25,7 +26,7 @@ from hyperftir._store.shard import ShardLayout
 # A region smaller than a tile gets shards of a multiple of this side, which leaves it an overview.
 _TIDY = 16
 # A file is the same wherever, and however, it is named.
-_PATHS = ("source", "background", "gas_reference", "history")
+_PATHS = ("source", "background", "gas_reference", "history", record.ATTRIBUTE)
 # What a store that lacks one of these attributes was made with. Any other that it lacks only describes, and is
 # passed over. So neither a new option nor a new attribute turns an older store into a different one.
 _DEFAULTS: dict[str, Any] = {"spectra_made_by": None, "steps": None, "compact": None}
@@ -33,9 +34,13 @@ _DEFAULTS |= {"tolerance": None, "source_region": None}
 _DEFAULTS |= {each.name: None if each.default is MISSING else each.default for each in fields(Recipe)}
 
 
+def _is_a_setting(key: str) -> bool:
+    return key not in _PATHS and not key.endswith(UNCUT)
+
+
 def settings_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that say how a cube was made, as JSON gives them back."""
-    return dict(json.loads(json.dumps({key: value for key, value in storable(attrs).items() if key not in _PATHS})))
+    return dict(json.loads(json.dumps({key: value for key, value in storable(attrs).items() if _is_a_setting(key)})))
 
 
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

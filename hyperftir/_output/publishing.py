@@ -1,6 +1,7 @@
 """Completing a store whose shards are written: its maps, its metadata and its manifest, and then its name."""
 
 import json
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -82,7 +83,8 @@ def _map(planned: PlannedStore, work: Path, done: Collection[Place], name: str, 
     for place in planned.grid.places_within(rows, columns):
         if place in done:
             ys, xs = planned.grid.region(place)
-            tile = read_maps(work, place).reshape(len(planned.maps), ys.stop - ys.start, -1)
+            shape = len(planned.maps), ys.stop - ys.start, xs.stop - xs.start
+            tile = read_maps(work, place, math.prod(shape)).reshape(shape)
             down, across = overlap(ys, rows), overlap(xs, columns)
             part = tile[list(planned.maps).index(name), moved(down, ys.start), moved(across, xs.start)]
             block[moved(down, rows.start), moved(across, columns.start)] = part

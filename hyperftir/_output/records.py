@@ -45,9 +45,14 @@ def discard_record(work: Path, place: Place) -> None:
     remove(_path(work, place))
 
 
-def read_maps(work: Path, place: Place) -> Array:
-    """The values of a tile's maps, one map after another."""
-    return np.frombuffer(_path(work, place).read_bytes()[:-4].partition(b"\n")[2], "<f4")
+def read_maps(work: Path, place: Place, count: int) -> Array:
+    """So many values of a tile's maps, one map after another."""
+    return np.frombuffer(_path(work, place).read_bytes().partition(b"\n")[2], "<f4", count)
+
+
+def read_totals(work: Path, place: Place, count: int) -> Array:
+    """What the steps have summed over a tile: so many values, which come after its maps."""
+    return np.frombuffer(_path(work, place).read_bytes()[-4 - 8 * count : -4], "<f8")
 
 
 def records_in(store: StoreProbe) -> dict[Place, Record]:

@@ -12,6 +12,7 @@ from hyperftir._recipe.options import checked_range
 
 # In times of the steps around it, and in cm-1. One band that was dropped leaves no gap, nor do uneven fine steps.
 _GAP, _LEAST_GAP = 2.5, 8.0
+_MARGIN = 5
 
 
 def bands_within(wavenumbers: Array, bounds: tuple[float, float] | None, source: str, *, asked: bool = True) -> slice:
@@ -37,6 +38,14 @@ def bands_within(wavenumbers: Array, bounds: tuple[float, float] | None, source:
             f"{last:.1f} cm-1. The result runs from {wavenumbers[start]:.1f} to {wavenumbers[stop - 1]:.1f}."
         )
     return slice(int(start), int(stop))
+
+
+def bands_around(wavenumbers: Array, bounds: tuple[float, float] | None) -> slice:
+    """The bands between the bounds, and enough beyond them to interpolate by. All, if the axis lies elsewhere."""
+    if bounds is None or bounds[0] > wavenumbers[-1] or bounds[1] < wavenumbers[0]:
+        return slice(0, len(wavenumbers))
+    start, stop = np.searchsorted(wavenumbers, bounds).tolist()
+    return slice(max(0, start - _MARGIN), min(len(wavenumbers), stop + _MARGIN))
 
 
 def stretches(wavenumbers: Array) -> list[slice]:

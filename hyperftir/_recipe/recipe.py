@@ -148,11 +148,12 @@ def resolve(
     wavenumbers = np.arange(fft_length // 2 + 1) / (fft_length * sampling.step)
     bins = bands_within(wavenumbers, bounds, source, asked=options.wavenumber_range is not None)
     _warn_of_idle_options(options, phase)
-    half_width = _phase_half_width(options.phase_resolution, usable, double_sided, sampling, source)
     # What the vendor does with double-sided data, and under other corrections, is not known.
     as_the_vendor = preset == "agilent" and phase == "mertz" and options.quantity != "phase" and not double_sided
-    if as_the_vendor and options.phase_resolution is None:
-        half_width = next_power_of_two(half_width + 1) // 2
+    if options.phase_resolution is None:
+        half_width = default_phase_half_width(usable, double_sided, as_the_vendor)
+    else:
+        half_width = _phase_half_width(options.phase_resolution, usable, sampling, source)
     as_the_vendor &= half_width == next_power_of_two(half_width)
     return Recipe(
         quantity=str(options.quantity),
@@ -206,12 +207,15 @@ def _sides(sampling: Sampling, background_zpd: float, resolution: float | None, 
     return before, after
 
 
-def _phase_half_width(
-    resolution: float | None, usable: int, double_sided: bool, sampling: Sampling, source: str
-) -> int:
-    if resolution is None:
-        # A phase at full resolution would follow the noise, and turn it into a positive bias.
-        return min(usable, max(64, usable // 8)) if double_sided else usable
+def default_phase_half_width(usable: int, double_sided: bool, as_the_vendor: bool) -> int:
+    """The samples on each side of the ZPD from which the phase is measured, of the `usable` ones."""
+    if as_the_vendor:
+        return next_power_of_two(usable + 1) // 2
+    # A phase at full resolution would follow the noise, and turn it into a positive bias.
+    return min(usable, max(64, usable // 8)) if double_sided else usable
+
+
+def _phase_half_width(resolution: float, usable: int, sampling: Sampling, source: str) -> int:
     half_width = 1 / (resolution * sampling.step)
     if not 1.5 <= half_width < usable + 0.5:
         raise HyperftirError(

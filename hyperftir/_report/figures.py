@@ -7,6 +7,7 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube
+from hyperftir._export.colours import NO_DATA, limits, palette
 from hyperftir._model.labels import has_data
 from hyperftir._model.source import VisibleImage
 from hyperftir._report import pictures
@@ -29,14 +30,14 @@ def _image(rgb: Array, aspect: float, budget: int = _MAP, kind: str = "map") -> 
 
 
 def _scaled(values: Array, aspect: float, colours: str) -> str:
-    low, high = pictures.limits(values, 1)
-    stops = ",".join("rgb({},{},{})".format(*colour) for colour in pictures.palette(colours)[::17])
+    low, high = limits(values, 1)
+    stops = ",".join("rgb({},{},{})".format(*colour) for colour in palette(colours)[::17])
     bar = f'<div class="scale">{low:.3g}<i style="background:linear-gradient(90deg,{stops})"></i>{high:.3g}</div>'
     return _image(pictures.coloured(values, low, high, colours), aspect) + bar
 
 
 def _flagged(values: Array, aspect: float) -> str:
-    rgb = np.select([values[..., None] > 0, values[..., None] == 0], [_FLAGGED, _SOUND], pictures.NO_DATA)
+    rgb = np.select([values[..., None] > 0, values[..., None] == 0], [_FLAGGED, _SOUND], NO_DATA)
     return _image(rgb.astype(np.uint8), aspect)
 
 

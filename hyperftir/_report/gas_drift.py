@@ -36,7 +36,7 @@ class Gas(NamedTuple):
 def gas_in_tiles(cube: Cube) -> dict[str, Gas]:
     """The gases that the cube's bands can show."""
     span = slice(*np.searchsorted(cube.wavenumbers, (_CONTROLS[-1][0], _CO2[-1] + 20)).tolist())
-    if stated_quantity(cube.labels) in ("single_beam", "phase") or span.stop - span.start < 3:
+    if stated_quantity(cube.labels) in ("single_beam", "phase", "rescaled") or span.stop - span.start < 3:
         return {}
     tiles = cube.in_order(lambda tile: _halves(cube, span, *tile), some_tiles(cube, _TILES))
     halves = [pair for pair in tiles if pair is not None]

@@ -12,6 +12,7 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError, check_switch
+from hyperftir._export.colours import NO_DATA, limits, palette
 from hyperftir._export.formats import real_cube
 from hyperftir._export.targets import check_target, is_our_export
 from hyperftir._model.source import VisibleImage
@@ -102,7 +103,7 @@ def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[
     images, spectra, kept = reduction.images.mean, reduction.spectra.mean, reduction.spectrum_bands
 
     def drawn(image: Array) -> tuple[tuple[float, float], str]:
-        scale = pictures.limits(image)
+        scale = limits(image)
         return scale, pictures.data_uri(pictures.levels(image, *scale), _BAND_IMAGES // len(images))
 
     scales, uris = zip(*in_order(drawn, images), strict=True)
@@ -114,13 +115,13 @@ def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[
         codes = np.where(known, np.rint(65534 * np.nan_to_num((spectra - low) / (high - low))), 65535)
     mean, pitch = reduction.statistics.mean, cube.pitch or (1, 1)
     return {
-        "quantity": cube.variable.replace("_", " "),
+        "quantity": cube.labels.long_name,
         "size": [cube.shape[2], cube.shape[1]],
         "unit": "µm" if cube.pitch else "pixels",
         "pixelSize": pitch[::-1],
         "corner": [cube.x[0] - pitch[1] / 2, cube.y[0] - pitch[0] / 2] if cube.pitch else [0, 0],
-        "palette": pictures.palette("viridis").tolist(),
-        "noData": pictures.NO_DATA,
+        "palette": palette("viridis").tolist(),
+        "noData": NO_DATA,
         "imageSize": images.shape[:0:-1],
         "imageBinning": reduction.images.factor,
         "imageWavenumbers": cube.wavenumbers[reduction.image_bands].tolist(),

@@ -8,25 +8,11 @@ import numpy as np
 from PIL import Image
 
 from hyperftir._arrays import Array
-
-NO_DATA = (200, 203, 209)
+from hyperftir._export.colours import NO_DATA, palette
 
 
 def packed(array: Array, dtype: str) -> str:
     return base64.b64encode(np.ascontiguousarray(array, dtype).data).decode()
-
-
-def palette(name: str) -> Array:
-    from matplotlib import colormaps
-
-    return np.asarray(colormaps[name](np.arange(256), bytes=True))[:, :3]
-
-
-def limits(values: Array, percent: float = 0.5) -> tuple[float, float]:
-    """A colour scale that a few hot pixels cannot flatten."""
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [percent, 100 - percent]).tolist() if known.size else (0.0, 1.0)
-    return low, high if high > low else low + max(abs(low) * 1e-3, 1e-9)
 
 
 def levels(values: Array, low: float, high: float) -> Array:

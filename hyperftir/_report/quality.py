@@ -167,7 +167,7 @@ def assess(cube: Cube, sample: Array) -> Quality:
     limits = float(quiet.wavenumbers[0]), float(quiet.wavenumbers[-1])
     noise, baseline, flagged, zpd = maps.mean
     looks_like_light = apparent_quantity(cube.wavenumbers, sample.mean(axis=1)) == "transmittance"
-    is_other = may_be_absorbance(cube.labels) and (is_scaled(sample) or looks_like_light)
+    is_other = cube.labels.is_rescaled or (may_be_absorbance(cube.labels) and (is_scaled(sample) or looks_like_light))
     return Quality(
         limits, noise, baseline, flagged, zpd, counts.total(), counts.total() - counts[0], +kinds, seams, not is_other
     )

@@ -24,6 +24,7 @@ _UNSCALED = (
     "These values are not absorbance, whatever their name.",
     "Give absorbance or transmittance, named so.",
 )
+_RESCALED = UNKNOWN, "Steps have changed the scale of these spectra.", "See the report of a conversion without them."
 # In absorbance, or as a share of a single beam: the least that is worth a note, and a check
 _NOISE, _SEAM, _GAS = (2e-3, 1e-2), (5e-4, 2e-3), {"water vapour": (1e-3, 3e-3), "CO₂": (3e-3, 1e-2)}
 # The share of flagged pixels that any detector may have
@@ -59,7 +60,7 @@ def verdicts(cube: Cube, quality: Quality, gases: dict[str, Gas]) -> list[Verdic
     sizes = (
         (_noise(cube, quality), _seams(cube, quality), _gas(cube, gases))
         if quality.has_known_scale
-        else (_UNSCALED,) * 3
+        else (_RESCALED if cube.labels.is_rescaled else _UNSCALED,) * 3
     )
     return [
         Verdict("Background", *_background(cube, quality)),

@@ -1,10 +1,12 @@
 """The step that takes the means of n x n pixels."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 
+from hyperftir._arrays import Array
 from hyperftir._cleaning.binning import BinSums, MapBins, binned_centres, combined, pieces_of_bins
 from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cleaning.quantities import check_quantity, may_be_absorbance
@@ -12,8 +14,9 @@ from hyperftir._errors import check_count
 from hyperftir._model.grid import USUAL_TILE, Grid, Tiling
 from hyperftir._model.labels import Labels
 from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
+from hyperftir._recipe.record import StepEntry
 from hyperftir._steps.on_xarray import run_steps
-from hyperftir._steps.step import Step, StepInput
+from hyperftir._steps.step import Step, StepInput, refuse_after
 from hyperftir._steps.survey import Patch, PatchReader
 from hyperftir._system.paths import PathLike
 
@@ -64,6 +67,13 @@ class BinPixels(Step):
     def describe(self, labels: Labels) -> str:
         return f"bin {self.n} x {self.n}"
 
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        return f"Pixels were averaged in bins of {entry['n']} x {entry['n']}."
+
+    def check_order(self, done: Sequence[StepEntry]) -> None:
+        refuse_after(self, done, "the mean of cluster numbers is no cluster", "kmeans")
+
     def plan(self, given: StepInput) -> Self:
         check_quantity(given.name, given.labels, "binning")
         # Without a look at the cube its scale is unknown, so only an exact 8 counts, unless gases may have moved it.
@@ -83,13 +93,17 @@ class BinPixels(Step):
         piece_shape = _TILE if max(shape) * self.n <= _TILE[0] else _STRIP
         sums = BinSums(shape, self.n, dark_from)
         maps: dict[str, MapBins] = {}
+        totals: dict[str, Array] = {}
         has_masked = np.zeros(shape, bool)
         for pixels, bins in pieces_of_bins(rows, columns, self.n, image_shape, piece_shape):
             piece = earlier(*pixels)
             sums.add(bins, piece.values)
             for name, image in piece.maps.items():
                 maps.setdefault(name, MapBins(name, shape, self.n)).add(bins, image)
+            totals |= {name: totals.get(name, 0) + part for name, part in piece.totals.items()}
             if piece.masked is not None:
                 has_masked[bins] |= combined(piece.masked, self.n, np.logical_or)
-        patch = Patch(sums.means(), rows, columns, {name: image.result() for name, image in maps.items()})
+        patch = Patch(
+            sums.means(), rows, columns, {name: image.result() for name, image in maps.items()}, totals=totals
+        )
         return replace(patch, masked=has_masked & ~patch.has_data) if has_masked.any() else patch

@@ -4,14 +4,14 @@ import difflib
 import pkgutil
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields
 from importlib import import_module
 from typing import Any
 
 import hyperftir._steps
 from hyperftir._errors import UsageError, listing
-from hyperftir._steps.step import Step
+from hyperftir._steps.step import Step, at_place
 
 # KEYWORD=VALUE, where a value with spaces is in quotes or brackets
 _ASSIGNMENT = re.compile(r"""\s*(\w+)=("[^"]*"|'[^']*'|\[[^=]*\]|\S+)""")
@@ -21,27 +21,43 @@ def known_steps() -> dict[str, type[Step]]:
     """Every step that a file in this folder defines."""
     for module in pkgutil.iter_modules(hyperftir._steps.__path__):
         import_module(f"hyperftir._steps.{module.name}")
-    return {kind.name: kind for kind in Step.__subclasses__()}
+    kinds = Step.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    return {kind.name: kind for kind in kinds if hasattr(kind, "name")}
 
 
-def step_from(entry: Mapping[str, Any]) -> Step:
-    """The step that an entry such as {"step": "bin_pixels", "n": 2} names."""
+def step_from(entry: Mapping[str, Any] | Callable[..., Any], place: str = "") -> Step:
+    """The step that an entry such as {"step": "bin_pixels", "n": 2} names, or that runs a user's function."""
+    with at_place(place):
+        return _step_from({"step": "map_spectra", "function": entry} if callable(entry) else entry, place)
+
+
+def _step_from(entry: Mapping[str, Any], place: str) -> Step:
     if not isinstance(entry, Mapping) or "step" not in entry:
         raise UsageError(f'A step is given as {{"step": NAME, KEYWORD: VALUE, ...}}, and not as {entry!r:.80}.')
+    function = entry.get("function")
+    if str(getattr(function, "__module__", "")).startswith("hyperftir._steps."):
+        raise UsageError(f'Give one of our own steps by its name, as {{"step": "{function.__name__}"}}.')  # type: ignore[union-attr]
     steps = known_steps()
-    _check_name(str(entry["step"]), list(steps), "There is no step")
+    check_name(str(entry["step"]), list(steps), "There is no step")
     kind = steps[entry["step"]]
     keywords = {key: value for key, value in entry.items() if key != "step"}
     for keyword in keywords:
-        _check_name(str(keyword), kind.keywords(), f"The step {kind.name} has no keyword")
-    if lacking := [each.name for each in fields(kind) if each.default is MISSING and each.name not in keywords]:
+        check_name(str(keyword), kind.keywords(), f"The step {kind.name} has no keyword")
+    if lacking := [
+        each.name
+        for each in fields(kind)
+        if each.default is each.default_factory is MISSING and each.name not in keywords
+    ]:
         raise UsageError(f"The step {kind.name} needs a value for {listing(lacking)}.")
-    return kind(**keywords)
+    return kind(**keywords, place=place)
 
 
-def _check_name(name: str, known: list[str], complaint: str) -> None:
+def check_name(name: str, known: list[str], complaint: str) -> None:
+    """Refuse a name that is not known, and offer the nearest that is."""
     if name not in known:
-        nearest = difflib.get_close_matches(name, known, n=1)
+        nearest = difflib.get_close_matches(name.lower(), known, n=1)
         advice = f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(sorted(known)) or 'none'}."
         raise UsageError(f"{complaint} {name!r}. {advice}")
 

@@ -15,6 +15,7 @@ from hyperftir._cleaning.quantities import check_quantity, may_be_absorbance
 from hyperftir._cleaning.rare import MOST_RARE, Detector
 from hyperftir._errors import HyperftirError, check_count, check_switch, log, warn
 from hyperftir._model.labels import Labels
+from hyperftir._recipe.record import StepEntry, steps_done
 from hyperftir._steps.on_xarray import run_steps
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, Survey
@@ -86,12 +87,22 @@ class Denoise(Step):
     def describe(self, labels: Labels) -> str:
         return f"denoise with {self.components} components" if self.components else "denoise"
 
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        count = entry.get("components") or attrs.get("denoise_components", "the leading")
+        return f"The spectra were denoised by rebuilding them from {count} noise-scaled principal components."
+
+    def entry(self) -> StepEntry:
+        return {key: value for key, value in super().entry().items() if value is not False}
+
     def settings(self, labels: Labels) -> dict[str, Any]:
         compact = {"compact": 1, "quantity": labels.variable.replace("_", "-")}
         return super().settings(labels) | (compact if self.compact else {})
 
     def plan(self, given: StepInput) -> Self:
         check_quantity(given.name, given.labels, "denoising")
+        if any(entry["step"] == "savgol" for entry in steps_done(given.labels.attrs)):
+            log.warning("%s: savgol has hidden the noise that denoising goes by. Denoise before it.", given.name)
         check_size(given.name, len(given.labels.axis), math.prod(given.labels.image_shape))
         return self
 

@@ -1,9 +1,11 @@
 """One planned step on a Dataset: its tiles through threads or Dask, and its other variables carried along."""
 
+import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import dask
@@ -20,7 +22,7 @@ from hyperftir._cube.axes import DIMS, Axis
 from hyperftir._cube.opening import EvenlyChunked
 from hyperftir._cube.reader import Cube, indexer
 from hyperftir._model.grid import Place, Tiling
-from hyperftir._model.labels import ATTRS, Labels
+from hyperftir._model.labels import ATTRS, Labels, dims_of_result
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, Survey
 from hyperftir._system.parallel import in_order, one_blas_thread
@@ -29,7 +31,7 @@ _COMPACT = ("scores", "loadings", "component")
 # Tiles whose results are held at once, in a survey of a Dask array
 _SURVEYED = 256
 # From a tile, which it may change, to an array
-_Work = Callable[[Patch], Array]
+_Work = Callable[[Patch], Any]
 
 
 def applied(step: Step, cube: Cube, given: StepInput) -> tuple[Cube, Labels]:
@@ -39,9 +41,10 @@ def applied(step: Step, cube: Cube, given: StepInput) -> tuple[Cube, Labels]:
     with one_blas_thread():
         step = step.fit(Survey(given.name, before, tiles.tiling, tiles.look))
     after = step.relabel(before)
-    planes = tiles.mapped(partial(_values_and_maps, step), after.depth + len(step.maps), step.shrinks)
+    planes, totals = tiles.mapped(step, after.depth + len(step.maps_made))
 
-    own_attrs = cube.dataset.variables[cube.key].attrs
+    outdated = {"compact", *(before.attrs.keys() - after.attrs.keys())}
+    own_attrs = {key: value for key, value in cube.dataset.variables[cube.key].attrs.items() if key not in outdated}
     carried, axes = _carried(cube, before, after, step.shrinks)
     cube = replace(cube, axes=axes)
     if after.loadings is None:
@@ -54,24 +57,29 @@ def applied(step: Step, cube: Cube, given: StepInput) -> tuple[Cube, Labels]:
             "scores": restored(cube, ("component", "y", "x"), planes[: after.depth], ATTRS["scores"]),
             "loadings": restored(cube, ("component", "wavenumber"), after.loadings, ATTRS["loadings"]),
         }
-    for number, (name, dtype) in enumerate(step.maps.items(), after.depth):
+    for number, (name, dtype) in enumerate(step.maps_made.items(), after.depth):
         made[name] = restored(cube, DIMS[1:], planes[number].astype(dtype), after.attrs_of(name))
-    for name, curve in after.curves.items():
-        if curve is not before.curves.get(name):
-            made[name] = restored(cube, DIMS[:1], curve, after.attrs_of(name))
+    results = {name: values for name, values in after.results.items() if values is not before.results.get(name)}
+    results |= {} if totals is None else step.results_from(totals)
+    if "cluster_means" in results:
+        carried = carried.drop_dims("cluster", errors="ignore")
+        carried = carried.assign_coords(cluster=("cluster", np.arange(len(results["centres"])), ATTRS["cluster"]))
+    for name, values in results.items():
+        made[name] = restored(cube, dims_of_result(name) or (), values, after.attrs_of(name))
     dataset = carried.drop_vars(list(made), errors="ignore").assign(made)
     # The user's own attributes stay as they are, whereas the labels hold them as plain numbers and text.
-    dataset.attrs = {key: value for key, value in cube.dataset.attrs.items() if key != "compact"}
+    dataset.attrs = {key: value for key, value in cube.dataset.attrs.items() if key not in outdated}
     dataset.attrs |= {key: value for key, value in after.attrs.items() if value is not before.attrs.get(key)}
     return replace(cube, dataset=dataset), after
 
 
-def _values_and_maps(step: Step, tile: Patch) -> Array:
-    """A tile after the step: its bands, and then a plane for each of the step's maps."""
+def _planes_and_totals(step: Step, tile: Patch) -> tuple[Array, Array]:
+    """A tile after the step: its bands, and then a plane for each of the step's maps. Also what the step has summed."""
     rows, columns = (slice(at.start // step.shrinks, -(-at.stop // step.shrinks)) for at in (tile.rows, tile.columns))
     patch = step.read(tile.part, rows, columns)
-    maps = [beside(patch.values, patch.maps[name][None]) for name in step.maps]
-    return np.concatenate([patch.finished(), *maps]) if maps else patch.finished()
+    maps = [beside(patch.values, patch.maps[name][None]) for name in step.maps_made]
+    planes = np.concatenate([patch.finished(), *maps]) if maps else patch.finished()
+    return planes, patch.totals.get(step.name, np.empty(0)).reshape(-1, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +107,7 @@ class _Tiles:
         chunks = _chunks(self.tiling)
         return values.rechunk((-1, *chunks)), da.broadcast_to(flags, values.shape[1:]).rechunk(chunks)
 
-    def look(self, purpose: str, work: _Work, places: Sequence[Place]) -> Iterator[Array]:
+    def look(self, purpose: str, work: _Work, places: Sequence[Place]) -> Iterator[Any]:
         """The work's result for each of these tiles, computed now."""
         values, flags = self._arrays
         on_tile = partial(_on_a_copy, work, self.tiling)
@@ -113,30 +121,36 @@ class _Tiles:
         for some in spans(0, len(places), _SURVEYED):
             yield from dask.compute(*(task(values[0, *at], flags[at], at) for at in places[some]))
 
-    def mapped(self, work: _Work, planes: int, shrinks: int) -> Any:
-        """The work's results for all tiles, put together as one array of so many planes."""
+    def mapped(self, step: Step, planes: int) -> tuple[Any, Any]:
+        """The step's results for all tiles, as one array of so many planes, and the sum of any totals that it has."""
         values, flags = self._arrays
+        work = partial(_planes_and_totals, step)
         dtype = np.result_type(values.dtype, np.float32)
-        tiling = self.tiling.shrunk(shrinks)
+        tiling = self.tiling.shrunk(step.shrinks)
+        size = math.prod(step.totals_shape or (0,))
         if self._is_lazy:
-            return values.map_blocks(
-                partial(_on_a_copy, work, self.tiling),
-                flags,
-                chunks=((planes,), *_chunks(tiling)),
-                meta=meta_from_array(values, dtype=dtype),
-                name=f"step-{uuid.uuid4().hex}",  # which spares Dask from hashing the fit
+            meta = meta_from_array(values, dtype=dtype)
+            name = f"step-{uuid.uuid4().hex}"  # which spares Dask from hashing the fit
+            chunks = ((planes,), *_chunks(tiling))
+            pairs = values.map_blocks(
+                partial(_on_a_copy, work, self.tiling), flags, chunks=chunks, meta=meta, name=name
             )
-        out = np.empty_like(values, dtype, "C", shape=(planes, tiling.row_edges[-1], tiling.column_edges[-1]))
-        for place, found in zip(tiling.places, self.look("", work, tiling.places), strict=True):
-            out[:, *tiling.region(place)] = found
-        return out
+            out = pairs.map_blocks(itemgetter(0), meta=meta)
+            totals = pairs.map_blocks(itemgetter(1), chunks=(size, 1, 1), meta=np.empty((0, 0, 0))).sum(axis=(1, 2))
+        else:
+            out = np.empty_like(values, dtype, "C", shape=(planes, tiling.row_edges[-1], tiling.column_edges[-1]))
+            totals = np.zeros(size)
+            for place, (found, sums) in zip(tiling.places, self.look("", work, tiling.places), strict=True):
+                out[:, *tiling.region(place)] = found
+                totals += sums.ravel()
+        return out, None if step.totals_shape is None else totals.reshape(step.totals_shape)
 
 
 def _chunks(tiling: Tiling) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(span.stop - span.start for span in along) for along in tiling.spans)
 
 
-def _on_a_copy(work: _Work, tiling: Tiling, values: Any, flags: Array, block_id: tuple[int, ...]) -> Array:
+def _on_a_copy(work: _Work, tiling: Tiling, values: Any, flags: Array, block_id: tuple[int, ...]) -> Any:
     """Work on one tile. Dask passes its place as the end of `block_id`."""
     with one_blas_thread(), where_it_lives(values):
         own = values.astype(np.result_type(values.dtype, np.float32), order="C")

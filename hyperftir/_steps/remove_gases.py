@@ -1,5 +1,7 @@
 """The step that subtracts water vapour and CO2."""
 
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -14,11 +16,12 @@ from hyperftir._cleaning.gases import Gases
 from hyperftir._cleaning.quantities import quantity_of, stated_quantity
 from hyperftir._errors import UsageError, check_count, log
 from hyperftir._model.grid import Grid, Tiling
-from hyperftir._model.labels import AMOUNTS, CURVES, GASES, Labels
+from hyperftir._model.labels import AMOUNTS, GAS_CURVES, GASES, Labels
+from hyperftir._recipe.record import IN_MEMORY, StepEntry, plain
 from hyperftir._steps.on_xarray import run_steps
-from hyperftir._steps.step import Step, StepInput
+from hyperftir._steps.step import Step, StepInput, refuse_after
 from hyperftir._steps.survey import Patch, Survey
-from hyperftir._system.paths import PathLike
+from hyperftir._system.paths import PathLike, absolute
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,6 +85,7 @@ class _Fit(NamedTuple):
 class RemoveGases(Step):
     name = "remove_gases"
     maps = dict.fromkeys(AMOUNTS, "float32")
+    paths = ("gas_reference",)
 
     gas_reference: "CubeLike | None" = None
     tile_shape: tuple[int, int] | None = None
@@ -107,6 +111,29 @@ class RemoveGases(Step):
         if self.tile_shape:
             words.append("in tiles of {} x {}".format(*self.tile_shape))
         return " ".join(words)
+
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        source = "a reference spectrum" if "gas_reference" in entry else "their lines in the background"
+        gases = str(attrs.get("gases_removed", "water co2"))
+        names = [name for gas, name in zip(GASES, ("water vapour", "CO2"), strict=True) if gas in gases]
+        return (
+            f"The absorption of {' and '.join(names)} was subtracted from each tile, by fitting {source}."
+            if names
+            else ""
+        )
+
+    def entry(self) -> StepEntry:
+        entry = {"step": self.name} | ({"tile_shape": plain(self.tile_shape)} if self.tile_shape else {})
+        if isinstance(self.gas_reference, str | os.PathLike):
+            return entry | {"gas_reference": str(absolute(self.gas_reference))}
+        if self.gas_reference is not None or (self.planned and self.planned.given):
+            return entry | {"gas_reference": str((self.planned and self.planned.path) or IN_MEMORY)}
+        return entry
+
+    def check_order(self, done: Sequence[StepEntry]) -> None:
+        reason = "the gases then no longer add one spectrum to every pixel"
+        refuse_after(self, done, reason, "a derivative", "normalize", "emsc", "correct_mie")
 
     def plan(self, given: StepInput) -> Self:
         plan = plan_gas_removal(given.name, given.labels, self.gas_reference, given.background)
@@ -137,10 +164,10 @@ class RemoveGases(Step):
     def relabel(self, labels: Labels) -> Labels:
         assert self.planned is not None
         gases = (self.fitted or self.planned).gases
-        curves = dict(zip(CURVES, gases.references, strict=True))
+        curves = dict(zip(GAS_CURVES, gases.references, strict=True))
         attrs = {**labels.attrs, **self.settings(labels), "gas_reference": self.planned.reference}
         attrs["gases_removed"] = " ".join(gases.removed) or "none"
-        return replace(labels, attrs=attrs, curves={**labels.curves, **curves})
+        return replace(labels, attrs=attrs, results={**labels.results, **curves})
 
     def apply(self, patch: Patch) -> None:
         assert self.fitted is not None

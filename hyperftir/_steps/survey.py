@@ -1,7 +1,8 @@
 """What a step sees of a cube: one patch of it, or a survey of its tiles before any of them is changed."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from hyperftir._arrays import GOLDEN_RATIO, Array, moved, on_host, spread_out
 from hyperftir._cleaning.pixels import beside, masked_pixels, mean_spectrum
+from hyperftir._errors import HyperftirError
 from hyperftir._model.grid import Place, Tiling
 from hyperftir._model.labels import Labels
 
@@ -18,6 +20,10 @@ NOTHING_SEEN = np.empty(0)
 _LEAST_TILES, _TILE_SHARE = 16, 1 / 8
 # Of each of those
 _LEAST_ROWS = 8
+# The same for an even sample, which has a limit to its tiles too
+_LEAST_EVEN_TILES, _MOST_EVEN_TILES, _LEAST_EVEN_ROWS = 32, 512, 4
+# Its usual size, and the values that it may hold
+_EVEN_PIXELS, _EVEN_VALUES = 2**14, 2**24
 
 
 @dataclass
@@ -33,6 +39,8 @@ class Patch:
     maps: dict[str, Array]
     # The pixels that came as zeros. They are NaN meanwhile, so that no step takes them for data.
     masked: Array | None = None
+    # What steps have summed over its pixels, by their names
+    totals: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, values: Array, rows: slice, columns: slice, flags: Array | None) -> "Patch":
@@ -96,10 +104,13 @@ class OnSomeRows:
         return spread_out(self.count, height)
 
     def __call__(self, tile: Patch) -> Array:
+        return self.look(self.of(tile))
+
+    def of(self, tile: Patch) -> Patch:
         rows = self.rows(tile.values.shape[1])
         maps = {name: image[rows] for name, image in tile.maps.items()}
         values = np.take(tile.values, beside(tile.values, rows, np.intp), axis=1)
-        return self.look(Patch(values, tile.rows, tile.columns, maps))
+        return Patch(values, tile.rows, tile.columns, maps, None if tile.masked is None else tile.masked[rows])
 
 
 # Runs a look, for a purpose that the progress bar names, and yields its results in the order of the places
@@ -144,7 +155,7 @@ class Survey:
     def sample(self, pixels: int) -> Array:
         """About so many unflagged spectra from all over the cube, as (bands, pixels) in float32."""
         tiles = len(self.tiling.places)
-        height, width = (int(np.diff(edges).max()) for edges in (self.tiling.row_edges, self.tiling.column_edges))
+        height, width = self.tiling.largest
         count = min(tiles, max(_LEAST_TILES, int(_TILE_SHARE * tiles), -(-pixels // (height * width))))
         each = -(-pixels // len(spread_out(count, tiles)))
         rows = max(_LEAST_ROWS, -(-2 * each // width))
@@ -156,6 +167,32 @@ class Survey:
         if 0 < len(found) <= count // 2:  # few tiles have data, so each must give more
             found = dict(self.look_at("sampling again", partial(_some_spectra, -(-pixels // len(found))), found))
         return np.hstack([np.empty((len(self.labels.axis), 0), np.float32), *found.values()])
+
+    def even_sample(self, reduce: Callable[[Array], Array] | None = None) -> Array:
+        """Unflagged spectra as (bands, pixels), in which each part of the cube has a say by its pixels with data.
+
+        A small cube gives all of them. With `reduce`, each batch of spectra is replaced by what that makes of it,
+        and pixels that were masked with zeros count as such spectra.
+        """
+        pixels = _EVEN_PIXELS if reduce else min(_EVEN_PIXELS, max(2048, _EVEN_VALUES // len(self.labels.axis)))
+        tiles = len(self.tiling.places)
+        height, width = self.tiling.largest
+        least = max(_LEAST_EVEN_TILES, min(int(_TILE_SHARE * tiles), _MOST_EVEN_TILES), -(-pixels // (height * width)))
+        count = min(tiles, least)
+        share = min(1, pixels * tiles / (count * math.prod(self.labels.image_shape)))
+        rows = min(height, max(_LEAST_EVEN_ROWS, math.ceil(share * height)))
+        look: Look = partial(_share_of_spectra, share, reduce)
+        if 2 * rows <= height:
+            look = OnSomeRows(partial(_share_of_spectra, share * height / rows, reduce), rows)
+        found = list(self.look_at_some("sampling evenly", look, count).values())
+        if share == 1 or sum(seen.shape[1] for seen in found) >= pixels / 16:
+            sample = np.hstack(found) if found else np.empty((0, 0))
+        else:  # most of it is masked, so what is left must be searched for
+            sample = self.sample(pixels // 4)
+            sample = reduce(sample) if reduce else sample
+        if not sample.size:
+            raise HyperftirError(f"{self.name}: has no unflagged pixel with data to fit on. Check the steps before.")
+        return sample
 
     def mean_spectrum(self) -> Array:
         """The mean of a few tiles' sound pixels, which is enough to tell what kind of spectra they are."""
@@ -177,6 +214,14 @@ def _some_spectra(count: int, patch: Patch) -> Array:
     sound = np.flatnonzero(patch.has_data & patch.unflagged)
     chosen = beside(block, sound[spread_out(count, len(sound))], np.intp)
     return on_host(np.take(block, chosen, axis=1)).astype(np.float32, copy=False)
+
+
+def _share_of_spectra(share: float, reduce: Callable[[Array], Array] | None, patch: Patch) -> Array:
+    block = (patch.finished() if reduce else patch.values).reshape(len(patch.values), -1)
+    spread = spread_out(math.ceil(share * block.shape[1]), block.shape[1])
+    chosen = spread[(patch.has_data & patch.unflagged).ravel()[spread]]
+    spectra = on_host(np.take(block, beside(block, chosen, np.intp), axis=1))
+    return reduce(spectra) if reduce else spectra
 
 
 def _masked(patch: Patch) -> Array:

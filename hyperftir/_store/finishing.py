@@ -4,14 +4,13 @@ NumPy defines it. A compiled loop does the same sums in the same order, so both 
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hyperftir._arrays import Array, scratch, spans
+from hyperftir._system.compiling import compiled
 
 # Each level of an overview has the means of so many pixels, each way, of the one before.
 BIN = 4
@@ -19,7 +18,6 @@ BIN = 4
 _WHOLE = 2.0**23
 # Smaller tiles are not worth loading Numba for.
 _COMPILED_VALUES = 2**22
-_compiling = threading.Lock()
 
 
 class Kernels(NamedTuple):
@@ -119,31 +117,17 @@ def _finish_in_loops(values: Array, step: float, binned: Array, top: int, sums: 
             means[x] = np.float32(np.nan) if np.isnan(mean) else mean + zero
 
 
-@cache
-def _compiled() -> Kernels:
-    try:
-        import numba
-
-        from hyperftir._store.packing import pack
-
-        def compiled(function: Callable[..., Any], signature: str) -> Any:
-            try:
-                return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
-            except Exception:  # no writable folder, a full disk, or a damaged cache file
-                return numba.njit(signature, nogil=True, error_model="numpy")(function)
-
-        finish = compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, ::1])")
-        return Kernels(finish, compiled(pack, "intp(u4[:, ::1], u1[::1])"))
-    except Exception:  # compilers fail in ways that cannot be listed
-        return Kernels(_finish, None)
-
-
 def kernels_for(tile: tuple[int, int, int]) -> Kernels:
     """The quickest way to finish the chunks of such a tile."""
-    if math.prod(tile) < _COMPILED_VALUES:
+    is_large = math.prod(tile) >= _COMPILED_VALUES
+    finish = (
+        compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, ::1])") if is_large else None
+    )
+    if finish is None:
         return Kernels(_finish, None)
-    with _compiling:
-        return _compiled()
+    from hyperftir._store.packing import pack
+
+    return Kernels(finish, compiled(pack, "intp(u4[:, ::1], u1[::1])"))
 
 
 def moments_of(sums: Array) -> Array:

@@ -14,7 +14,7 @@ from zarr.storage import LocalStore
 
 from hyperftir._arrays import Array, spans
 from hyperftir._model.grid import Grid
-from hyperftir._model.labels import ATTRS, Labels, fill_value, inherited_attrs, storable
+from hyperftir._model.labels import ATTRS, Labels, dims_of_result, fill_value, inherited_attrs, storable
 from hyperftir._model.source import PixelMap, VisibleImage
 from hyperftir._store.manifest import HIDDEN_GROUPS
 from hyperftir._store.shard import ShardLayout
@@ -63,8 +63,10 @@ class StoreWriter:
         labels = self._labels
         for name, values in labels.coords.items():
             self._put(name, (name,), values)
-        for name, values in labels.curves.items():
-            self._put(name, ("wavenumber",), values)
+        for name, values in labels.results.items():
+            self._put(name, dims_of_result(name) or (), np.asarray(values))
+        if "centres" in labels.results:
+            self._put("cluster", ("cluster",), np.arange(len(labels.results["centres"])))
         dims = tuple(labels.coords)
         attrs = labels.attrs_of(labels.variable) | inherited_attrs(labels.variable, storable(labels.attrs))
         if labels.loadings is not None:

@@ -9,8 +9,10 @@ from hyperftir._arrays import Array
 from hyperftir._backends.centreburst import burst_energy
 from hyperftir._errors import HyperftirError, warn
 from hyperftir._model.labels import SPECTRA, identity
+from hyperftir._recipe.bands import bands_around
 from hyperftir._recipe.options import RATIOS, TransformOptions
 from hyperftir._recipe.recipe import Recipe, resolve
+from hyperftir._recipe.record import record_of_transform
 from hyperftir._transform.background import GivenBackground, open_background
 from hyperftir._transform.background_match import check_circumstances, check_geometry, check_single_beam, matching_bands
 from hyperftir._transform.reference import screen_background
@@ -41,6 +43,7 @@ class Conversion:
     backend: str
     background: Part | None
     stored_phase: Part | None
+    options: TransformOptions
 
     def attrs(self) -> dict[str, Any]:
         about = {"background": ""}
@@ -49,7 +52,9 @@ class Conversion:
             about["background"] = str(signal.path or signal.attrs.get("source", "given in memory"))
             if taken:
                 about |= {"background_acquired": taken.acquired, "background_optics_mode": taken.optics_mode}
-        return {**identity(SPECTRA), **self.recipe.attrs(), "backend": self.backend, **about}
+        settled = self.recipe.attrs()
+        record = record_of_transform(self.options, settled)
+        return {**identity(SPECTRA), **settled, **record, "backend": self.backend, **about}
 
 
 def plan_conversion(
@@ -59,7 +64,9 @@ def plan_conversion(
     stored_phase: Signal | None = None,
     *,
     strict: bool = False,
+    needed: tuple[float, float] | None = None,
 ) -> Conversion:
+    """Settle the conversion. If only the wavenumbers between two bounds are `needed`, few others are worked out."""
     assert sample.sampling is not None
     if options.sweeps == 2:
         raise HyperftirError(f"{sample.name}: an Agilent interferogram is one sweep. Drop `--sweeps`.")
@@ -85,12 +92,15 @@ def plan_conversion(
         check_single_beam(background, sample, recipe, needs_phase=needs_phase)
     if background:
         screen_background(background, recipe)
+    bands = bands_around(recipe.wavenumbers, needed)
+    recipe = replace(recipe, first_bin=recipe.first_bin + bands.start, bands=bands.stop - bands.start)
     role = "interferogram" if background and background.sampling else "single_beam"
     return Conversion(
         recipe,
         options.backend,
         _part(role, background, sample, recipe) if background else None,
         _part("phase", stored_phase, sample, recipe) if stored_phase else None,
+        options,
     )
 
 

@@ -23,10 +23,11 @@ from hyperftir._checks.tiles import (
     with_background,
 )
 from hyperftir._model.grid import Place
-from hyperftir._model.labels import INTERFEROGRAMS, MAPS, SPECTRA, Labels, Status, attrs_for_bands, identity
+from hyperftir._model.labels import INTERFEROGRAMS, MAPS, SPECTRA, Labels, Status, identity
 from hyperftir._model.source import DamagedTileError, Source
 from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Recipe
+from hyperftir._recipe.record import record_with_range
 from hyperftir._transform.background_tiles import BackgroundTiles, background_tiles
 from hyperftir._transform.conversion import Conversion
 from hyperftir._transform.signals import Signal
@@ -51,6 +52,8 @@ class TileState:
     name: str
     maps: dict[str, Array]
     findings: dict[str, Any] = field(default_factory=dict)
+    # What the steps after the stage have summed over the tile, by their names
+    totals: dict[str, Array] = field(default_factory=dict)
 
 
 # Yields a strip for each that comes in, with its values in a new buffer. It is sent to a worker with every tile.
@@ -99,17 +102,19 @@ class Copy(Stage):
     bands: slice | None = None
     checks: bool = True
     zpd_index: int = 0
+    # The bands that the user asked for, if the steps need only some of those
+    asked: slice | None = None
 
     def relabel(self, labels: Labels) -> Labels:
         if self.bands is None:
             return replace(labels, attrs={**labels.attrs, **identity(INTERFEROGRAMS)})
-        wavenumbers = labels.axis[self.bands]
-        attrs = attrs_for_bands(labels.attrs, wavenumbers) | identity(SPECTRA)
-        if len(wavenumbers) < len(labels.axis):
-            cut = f"cut to the bands from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1"
-            attrs["history"] = f"{attrs.get('history', '')}\n{cut}".strip()
-        curves = {name: values[self.bands] for name, values in labels.curves.items()}
-        return replace(labels, axis=wavenumbers, attrs=attrs, curves=curves)
+        attrs = identity(SPECTRA)
+        asked = labels.axis[self.asked or self.bands]
+        if len(asked) < len(labels.axis):
+            cut = f"cut to the bands from {asked[0]:.1f} to {asked[-1]:.1f} cm-1"
+            attrs["history"] = f"{labels.attrs.get('history', '')}\n{cut}".strip()
+            attrs |= record_with_range(labels.attrs, asked[0], asked[-1])
+        return labels.with_bands(self.bands).with_attrs(attrs)
 
     def start(self, folder: Path) -> tuple[StripFunction, list[Path]]:
         return self._copy, []

@@ -1,0 +1,41 @@
+"""The colours of maps, the same in a figure, a report and the viewer."""
+
+import colorsys
+
+import numpy as np
+
+from hyperftir._arrays import GOLDEN_RATIO, Array
+
+NO_DATA = (200, 203, 209)
+# Okabe and Ito's, which stay apart for colour-blind readers, and then more
+_DISTINCT = bytes.fromhex("0072b2 e69f00 009e73 cc79a7 56b4e9 d55e00 f0e442 332288 882255 999933 44aa99 661100")
+
+
+def palette(name: str) -> Array:
+    """One of Matplotlib's colour maps, as (256, 3) uint8."""
+    from matplotlib import colormaps
+
+    return np.asarray(colormaps[name](np.arange(256), bytes=True))[:, :3]
+
+
+def distinct_colours(count: int) -> Array:
+    """(count, 3) uint8. A number has the same colour however many there are."""
+    listed = np.frombuffer(_DISTINCT, np.uint8).reshape(-1, 3)
+    more = [colorsys.hsv_to_rgb(n * GOLDEN_RATIO % 1, (0.45, 0.9)[n % 2], (240, 190, 130)[n % 3]) for n in range(count)]
+    return np.array([*listed, *more][:count], np.uint8).reshape(-1, 3)
+
+
+def limits(values: Array, percent: float = 0.5) -> tuple[float, float]:
+    """A colour scale that a few hot pixels cannot flatten."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [percent, 100 - percent]).tolist() if known.size else (0.0, 1.0)
+    return low, high if high > low else low + max(abs(low) * 1e-3, 1e-9)
+
+
+def kinds_of(attrs: dict[str, object]) -> dict[int, str]:
+    """The values that a map of kinds can have, with their names. Empty for any other map."""
+    values = np.atleast_1d(np.asarray(attrs.get("flag_values", ())))
+    names = str(attrs.get("flag_meanings", "")).split()
+    if values.dtype.kind not in "iu" or len(values) != len(names):
+        return {}
+    return {int(value): name.replace("_", " ") for value, name in zip(values, names, strict=True) if 0 <= value < 4096}

@@ -1,0 +1,101 @@
+"""PNG: maps as a figure for a paper, each with a scale bar, and a colour bar or a legend."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from hyperftir._arrays import Array, spans
+from hyperftir._cleaning.binning import binned
+from hyperftir._cube.reader import Cube
+from hyperftir._errors import UsageError
+from hyperftir._export.colours import distinct_colours, kinds_of, limits
+from hyperftir._export.targets import pitch_or_warn
+from hyperftir._model.grid import binned_span
+from hyperftir._progress import progress_of
+
+_DPI, _INCHES = 300, 5.0
+# Larger images are binned down to about what a panel can show.
+_LONGEST_SIDE = 1600
+_MOST_PANELS, _MOST_IN_A_LEGEND = 12, 64
+
+
+def bytes_needed(cube: Cube) -> int:
+    return 0
+
+
+def write(cube: Cube, path: Path) -> None:
+    count = len(cube.channels)
+    if count > _MOST_PANELS:
+        raise UsageError(f"A figure has room for {_MOST_PANELS} maps, and not for {count}. Make several.")
+    n = -(-max(cube.shape[1:]) // _LONGEST_SIDE)
+    images = _reduced(cube, n)
+    pitch = pitch_or_warn(cube, "a figure")
+    height, width = np.multiply(cube.shape[1:], pitch or 1)
+    columns = min(count, math.ceil(math.sqrt(count)))
+    rows = -(-count // columns)
+    panel = _INCHES * np.array([width, height]) / max(width, height)
+    # A name from the store is text, and not a formula.
+    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
+        figure = Figure(((max(panel[0], 1.5) + 1.5) * columns, (max(panel[1], 1.5) + 0.4) * rows), layout="compressed")
+        for number, image in enumerate(images):
+            axes = figure.add_subplot(rows, columns, number + 1, xticks=[], yticks=[])
+            down, across = np.multiply(image.shape, n) * np.array(pitch or 1)
+            _draw(axes, cube, number, image, extent=(0, across, down, 0), interpolation="nearest")
+            axes.set(xlim=(0, width), ylim=(height, 0))
+            _add_scale_bar(axes, width, height, "µm" if pitch else "pixels")
+        figure.savefig(path, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": "hyperftir"})
+
+
+def _reduced(cube: Cube, n: int) -> Array:
+    """The means of n x n pixels, or for a map of kinds the first of them."""
+    _, height, width = cube.shape
+    images = np.empty((cube.shape[0], -(-height // n), -(-width // n)), np.float32)
+    side = n * max(1, 1024 // n)
+    blocks = [(ys, xs) for ys in spans(0, height, side) for xs in spans(0, width, side)]
+    with progress_of("Drawing", "blocks") as progress:
+        for done, ((ys, xs), block) in enumerate(
+            zip(blocks, cube.in_order(lambda at: cube[:, *at], blocks), strict=True), 1
+        ):
+            small = binned(block, n)
+            small[cube.categorical] = block[cube.categorical, ::n, ::n]
+            images[:, binned_span(ys, n), binned_span(xs, n)] = small
+            if len(blocks) > 1:
+                progress(done, len(blocks))
+    return images
+
+
+def _draw(axes: Any, cube: Cube, number: int, image: Array, **placed: Any) -> None:
+    name = cube.channels[number]
+    attrs = {"long_name": name} | cube.channel_attrs[number]
+    kinds = kinds_of(attrs) if number in cube.categorical else {}
+    if number in cube.categorical and not kinds and "flag_masks" not in attrs and image.max() < _MOST_IN_A_LEGEND:
+        kinds = {int(value): f"{value:g}" for value in np.unique(image[image >= 0])}
+    if not kinds:
+        low, high = limits(image)
+        shown = axes.imshow(image, cmap="viridis", vmin=low, vmax=high, **placed)
+        units = str(attrs.get("units", "")).replace("cm-1", "cm⁻¹")
+        label = attrs["long_name"] if units in ("", "1") else f"{attrs['long_name']} ({units})"
+        axes.figure.colorbar(shown, ax=axes, label=textwrap.fill(str(label)[:160], 60))
+        return
+    colours = np.vstack([distinct_colours(max(kinds) + 1), [255] * 3]).astype(np.uint8)
+    axes.imshow(colours[np.where(np.isin(image, list(kinds)), image, -1).astype(int)], **placed)
+    handles = [Patch(color=colours[value] / 255, label=words[:40]) for value, words in kinds.items()]
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=-(-len(kinds) // 20))
+
+
+def _add_scale_bar(axes: Any, width: float, height: float, unit: str) -> None:
+    power = 10.0 ** math.floor(math.log10(width / 4))
+    length = power * max(factor for factor in (1, 2, 5) if factor * power <= width / 4 * 1.001)
+    label = f"{length / 1000:g} mm" if unit == "µm" and length >= 1000 else f"{length:g} {unit}"
+    bar = AnchoredSizeBar(
+        axes.transData, length, label, "lower left", 0.4, 0.6, 3, size_vertical=max(width, height) / 120
+    )
+    bar.patch.set(alpha=0.85, linewidth=0)
+    axes.add_artist(bar)

@@ -1,0 +1,189 @@
+"""Recipes as TOML: reading the file that a user wrote, or a store's record, and writing one."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._recipe.record import IN_MEMORY, StepEntry, recipe_in
+from hyperftir._steps.catalogue import check_name, known_steps
+from hyperftir._steps.step import at_place
+from hyperftir._store.probe import StoreProbe
+
+_LARGEST = 2**20
+_PATHS = ("background", "gas_reference")
+# What word processors and web pages make of what was typed
+_AS_TYPED = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212", '"""\'\'  -', "\u200b\ufeff\x1a")
+# A comment, a string in single quotes, or one in double quotes
+_TOKEN = re.compile(r"""#.*|'[^'\n]*'|"((?:[^"\\\n]|\\\\|\\"(?=[^\n]*")|\\)*)" """.strip())
+_ONLY_ESCAPES = re.compile(r"""(?:[^\\]|\\[\\"]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*""")
+
+
+@dataclass(frozen=True)
+class RecipeFile:
+    """The `keywords` of `convert` that a file or a store gives, with the `lines` on which they and its steps stand."""
+
+    path: Path
+    keywords: dict[str, Any]
+    is_a_store: bool = False
+    lines: Mapping[str | int, int] = field(default_factory=dict)
+
+    def place(self, key: str | int) -> str:
+        """Where a keyword stands, or the step of this index."""
+        line = [f"line {self.lines[key]}"] if key in self.lines else []
+        return ", ".join([str(self.path), *line, *([f"step {key + 1}"] if isinstance(key, int) else [])])
+
+
+def read_recipe(path: Path, known: Sequence[str], others: Sequence[str]) -> RecipeFile:
+    """Open a recipe, which may have the `known` keywords. The `others` are those of `convert` that decide no result."""
+    if path.is_dir():
+        store = StoreProbe(path)
+        if not (store.is_zarr and (keywords := keywords_in(store.attrs))):
+            raise UsageError(f"{path}: records no recipe. Give a TOML file, or a store of spectra that convert made.")
+        recipe = RecipeFile(path, keywords, is_a_store=True)
+    else:
+        recipe = _parsed(path, _text_of(path))
+    for key, value in recipe.keywords.items():
+        with at_place(recipe.place(key)):
+            if key in others:
+                flag = key.replace("_", "-")
+                raise UsageError(
+                    f"{key} does not decide the result, so it is no part of a recipe. Give it as `--{flag}`."
+                )
+            check_name({"range": "wavenumber-range"}.get(key, key), list(known), "A recipe has no option")
+            if key == "steps" and not isinstance(value, list):
+                raise UsageError('steps is a list, as in steps = [{step = "normalize"}].')
+    _resolve_paths(recipe)
+    return recipe
+
+
+def _text_of(path: Path) -> str:
+    if not path.exists():
+        # Windows hides the extension that Notepad adds.
+        hidden = path.with_name(path.name + ".txt")
+        advice = f"But {hidden.name} does, so give that." if hidden.exists() else "Check the path."
+        raise HyperftirError(f"{path}: does not exist, and is given as the recipe. {advice}")
+    with path.open("rb") as file:
+        raw = file.read(_LARGEST + 1)
+    encodings = ["utf-8-sig", "cp1252"]
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"]
+    elif raw.count(0) > len(raw) // 4:
+        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
+    for encoding in encodings if len(raw) <= _LARGEST else ():
+        try:
+            return re.sub(r"\r+\n|\r", "\n", raw.decode(encoding))
+        except UnicodeError:
+            continue
+    raise UsageError(f"{path}: is not a recipe. Give a small text file in TOML, or a store.")
+
+
+def _as_a_path(token: re.Match[str]) -> str:
+    """In TOML's double quotes, C:\\new would hold a line break. No value of ours has one, so it is meant as typed."""
+    inner = token[1]
+    return token[0] if inner is None or _ONLY_ESCAPES.fullmatch(inner) else json.dumps(inner, ensure_ascii=False)
+
+
+def _parsed(path: Path, text: str) -> RecipeFile:
+    for attempt in (text, text.translate(_AS_TYPED)):
+        try:
+            keywords = tomllib.loads(_TOKEN.sub(_as_a_path, attempt))
+            break
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            cause = str(error)
+    else:
+        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", cause)
+        place = f"{path}, line {found[2]}" if found else path
+        shown = f": {text.split(chr(10))[int(found[2]) - 1].strip()[:80]!r}" if found else ""
+        raise UsageError(
+            f"{place}: is not TOML ({found[1] if found else cause}){shown}. Put text in quotes, write true and false "
+            "in small letters and decimals with a point, and keep each step on one line, with a comma after it."
+        )
+    if not keywords:
+        raise UsageError(f"{path}: holds no option and no step. Save the recipe again.")
+    # With the same lines, but without comments and texts
+    bare = _TOKEN.sub("", attempt)
+    starts: dict[str | int, int] = dict(enumerate(found.start() for found in re.finditer(r"\bstep\s*=", bare)))
+    steps = keywords.get("steps")
+    starts = starts if isinstance(steps, list) and len(steps) == len(starts) else {}
+    for key in keywords:
+        if found := re.search(rf"^[ \t\[]*{re.escape(key)}\b", bare, re.M):
+            starts[key] = found.start()
+    return RecipeFile(path, keywords, lines={key: 1 + bare.count("\n", 0, at) for key, at in starts.items()})
+
+
+def _resolve_paths(recipe: RecipeFile) -> None:
+    """A recipe names files from its own folder."""
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, list):
+            return [resolved(each) for each in value]
+        return (
+            str(recipe.path.parent / Path(value).expanduser())
+            if isinstance(value, str) and value != IN_MEMORY
+            else value
+        )
+
+    for key in recipe.keywords.keys() & _PATHS:
+        if not isinstance(recipe.keywords[key], str):
+            raise UsageError(f"{recipe.place(key)}: {key} takes a path in quotes, not {recipe.keywords[key]!r:.60}.")
+        recipe.keywords[key] = resolved(recipe.keywords[key])
+    for entry in recipe.keywords.get("steps", ()):
+        kind = known_steps().get(str(entry.get("step"))) if isinstance(entry, dict) else None
+        for key in entry.keys() & set(kind.paths) if kind else ():
+            entry[key] = resolved(entry[key])
+
+
+def steps_with_fits(recipe: RecipeFile) -> list[StepEntry]:
+    """A store's steps, each with what it fitted there, so that other slides come out comparable."""
+    entries = []
+    uses = Counter[str]()
+    for at, entry in enumerate(recipe.keywords["steps"]):
+        kind = known_steps().get(entry["step"])
+        uses[entry["step"]] += 1
+        with at_place(recipe.place(at)):
+            entries.append(
+                entry | {kind.shares: kind.fit_in(recipe.path, uses[kind.name])} if kind and kind.shares else entry
+            )
+    return entries
+
+
+def keywords_in(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `convert` that would make a cube with these attributes again."""
+    recipe = recipe_in(attrs)
+    steps = recipe.pop("steps")
+    if "tolerance" in attrs:
+        recipe["tolerance"] = attrs["tolerance"]
+    if re.fullmatch(r"(\d+ ){3}\d+", str(attrs.get("source_region"))):
+        recipe["region"] = [int(number) for number in attrs["source_region"].split()]
+    return recipe | ({"steps": steps} if steps else {})
+
+
+def recipe_as_toml(attrs: Mapping[str, Any]) -> str:
+    """A cube's recipe, in ASCII, so that any shell can redirect it to a file."""
+    keywords = keywords_in(attrs)
+    steps = keywords.pop("steps", [])
+    lines = [f"# {key}: {_toml(attrs[key])}" for key in ("source", "background") if attrs.get(key)]
+    lines += [f"{_key(key)} = {_toml(value)}" for key, value in keywords.items()]
+    return "\n".join([*lines, *(["steps = [", *(f"  {_toml(entry)}," for entry in steps), "]"] if steps else [])])
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else _toml(name)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_key(key)} = {_toml(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    text = re.sub(r'["\\]', r"\\\g<0>", str(value))
+    return '"' + re.sub(r"[^ -~]", lambda found: f"\\U{ord(found[0]):08x}", text) + '"'

@@ -1,0 +1,93 @@
+"""The step that brings all spectra to one scale, whatever the sample's thickness."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self, get_args
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._cleaning.band_weights import Band, BandMap
+from hyperftir._errors import (
+    UsageError,
+    check_choice,
+)
+from hyperftir._model.labels import Labels
+from hyperftir._recipe.record import StepEntry
+from hyperftir._steps.on_xarray import Labelled, run_step
+from hyperftir._steps.spectral import Spectra, SpectralStep, band_values, product, renamed
+
+Method = Literal["vector", "snv", "band"]
+
+
+def normalize(cube: Labelled, method: Method = "vector", band: Band | None = None) -> Labelled:
+    """Scale each spectrum. One that cannot be scaled, such as a flat one, becomes NaN.
+
+    Parameters
+    ----------
+    cube
+        Spectra along `wavenumber`: an image or a table, as a Dataset or a DataArray. The result is lazy if it is.
+    method
+        "vector" divides by the Euclidean norm. "snv" gives a mean of 0 and a standard deviation of 1.
+        "band" divides by `band`.
+    band
+        A height or an area, as `band_map` takes it.
+
+    Examples
+    --------
+    >>> normalize(xr.DataArray([3.0, 4.0], {"wavenumber": [1545, 1655]})).values
+    array([0.6, 0.8])
+    """
+    return run_step(cube, Normalize(method=method, band=band))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Normalize(SpectralStep):
+    name = "normalize"
+    literature: ClassVar[Mapping[str, str]] = {
+        "Barnes et al., 1989": "Barnes RJ, Dhanoa MS, Lister SJ. Standard normal variate transformation and "
+        "de-trending of near-infrared diffuse reflectance spectra. Appl. Spectrosc. 43, 772-777 (1989)."
+    }
+
+    method: Method = "vector"
+    band: Band | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(Method))
+        if (self.method == "band") != (self.band is not None):
+            raise UsageError('method="band" and band go together. Give both, such as band=1655, or neither.')
+        if self.band is not None and len(BandMap.parse(self.band).terms) > 1:
+            raise UsageError(f"A ratio such as {self.band} does not grow with a spectrum. Give a height or an area.")
+
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        if entry["method"] == "snv":
+            return "Each spectrum was normalized to its standard normal variate (SNV; Barnes et al., 1989)."
+        scale = BandMap.parse(entry["band"]).in_words if "band" in entry else "unit length (vector normalization)"
+        return f"Each spectrum was normalized to {scale}."
+
+    def prepare(self, labels: Labels) -> Self:
+        if self.band is None:
+            return self
+        return replace(self, planned=BandMap.parse(self.band).weights(labels.axis, self.site.name))
+
+    def relabel(self, labels: Labels) -> Labels:
+        is_by_area = self.band is not None and len(BandMap.parse(self.band).terms[0]) == 2
+        return renamed(super().relabel(labels), "normalized {}", "cm" if is_by_area else "1")
+
+    def transform(self, spectra: Spectra) -> None:
+        values = spectra.values
+        if self.method == "band":
+            values /= band_values(self.planned, values)
+            return
+
+        def sums(terms: Array) -> Array:
+            return product(np.ones((1, len(terms))), terms if spectra.is_whole else np.nan_to_num(terms))
+
+        count = 1
+        if self.method == "snv":
+            count = len(values) if spectra.is_whole else np.isfinite(values).sum(axis=0, dtype=values.dtype)
+            # From its own lowest value first, so that a flat spectrum leaves no rounding to be blown up
+            values -= np.fmin.reduce(values, axis=0)
+            values -= sums(values) / count
+        values /= np.sqrt(sums(np.square(values)) / count)

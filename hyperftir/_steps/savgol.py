@@ -1,0 +1,137 @@
+"""The step that smooths spectra, or takes their derivatives, by the method of Savitzky and Golay."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hyperftir._arrays import Array, edges_of_runs, even_step, spans
+from hyperftir._errors import HyperftirError, UsageError, check_whole
+from hyperftir._model.labels import Labels
+from hyperftir._recipe.record import StepEntry
+from hyperftir._steps.on_xarray import Labelled, run_step
+from hyperftir._steps.spectral import Spectra, SpectralStep, product, renamed
+
+_ORDINALS = ("", "first", "second", "third", "fourth")
+# Bands that one matrix product makes
+_ROWS = 48
+
+
+def savgol(cube: Labelled, window: int = 13, degree: int = 2, derivative: int = 0) -> Labelled:
+    """Replace each band by the value, or a derivative, of a polynomial that is fitted to the bands around it.
+
+    Each end of a stretch takes the polynomial of its last window. No window reaches across a gap in the axis, or
+    across NaN. On an uneven axis, the polynomial is fitted to the true wavenumbers.
+
+    Parameters
+    ----------
+    cube
+        Spectra along `wavenumber`: an image or a table, as a Dataset or a DataArray. The result is lazy if it is.
+    window, degree
+        An odd number of bands, and the polynomial's degree.
+    derivative
+        0 smooths. Derivatives are per cm⁻¹.
+
+    Examples
+    --------
+    >>> nu = xr.DataArray(np.arange(1000.0, 1100, 2), dims="wavenumber")
+    >>> bent = savgol((3 * (nu - 1050) ** 2).assign_coords(wavenumber=nu).rename("absorbance"), derivative=2)
+    >>> bent.values.round(6)[:3], bent.attrs["long_name"]
+    (array([6., 6., 6.]), 'second derivative of absorbance')
+    """
+    return run_step(cube, Savgol(window=window, degree=degree, derivative=derivative))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Savgol(SpectralStep):
+    name = "savgol"
+    literature: ClassVar[Mapping[str, str]] = {
+        "Savitzky and Golay, 1964": "Savitzky A, Golay MJE. Smoothing and differentiation of data by simplified "
+        "least squares procedures. Anal. Chem. 36, 1627-1639 (1964)."
+    }
+
+    window: int = 13
+    degree: int = 2
+    derivative: int = 0
+
+    def __post_init__(self) -> None:
+        check_whole("window", self.window, 3, 1001)
+        if self.window % 2 == 0:
+            raise UsageError(f"window takes an odd number of bands, such as {self.window + 1}, not {self.window}.")
+        check_whole(f"With a window of {self.window}, degree", self.degree, 0, min(self.window - 1, 10))
+        check_whole(f"With a degree of {self.degree}, derivative", self.derivative, 0, min(self.degree, 4))
+
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        order = _ORDINALS[entry["derivative"]]
+        return (
+            f"{f'The {order} derivative was taken' if order else 'The spectra were smoothed'} with a Savitzky-Golay "
+            f"filter of {entry['window']} points and degree {entry['degree']} (Savitzky and Golay, 1964)."
+        )
+
+    def prepare(self, labels: Labels) -> Self:
+        for nu in (labels.axis[run] for run in self.site.runs()):
+            if len(nu) < self.window:
+                raise HyperftirError(
+                    f"{self.site.name}: has {len(nu)} bands from {nu[0]:.1f} to {nu[-1]:.1f} cm-1, and the window of "
+                    f"savgol has {self.window}. Choose a smaller window, or put savgol before the bands are cut."
+                )
+        return self
+
+    def relabel(self, labels: Labels) -> Labels:
+        labels = super().relabel(labels)
+        if not self.derivative:
+            return labels
+        before = re.fullmatch(r"(.*?) ?(?:\bcm(\d?))?", str(labels.attrs_of(labels.variable).get("units", "1")), re.S)
+        assert before is not None
+        power = self.derivative + (0 if before[2] is None else int(before[2] or 1))
+        units = f"{before[1]} cm{power if power > 1 else ''}".removeprefix("1 ").strip()
+        return renamed(labels, f"{_ORDINALS[self.derivative]} derivative of {{}}", units)
+
+    def transform(self, spectra: Spectra) -> None:
+        spectra.values = spectra.on_known_bands(self._filtered)
+
+    def _filtered(self, values: Array, bands: Array) -> Array:
+        out = np.empty_like(values)
+        # The number changes at each gap in the axis, and at each band that is lacking.
+        for start, stop in pairwise(edges_of_runs(self.site.stretches[bands] + bands - np.arange(len(bands)))):
+            if stop - start < self.window:
+                out[start:stop] = np.nan
+                continue
+            nu = self.site.wavenumbers[bands[start:stop]].tobytes()
+            for rows, columns, block in _blocks(nu, self.window, self.degree, self.derivative):
+                out[start:stop][rows] = product(block, values[start:stop][columns])
+        return out
+
+
+@lru_cache(maxsize=64)
+def _blocks(wavenumbers: bytes, window: int, degree: int, derivative: int) -> list[tuple[slice, slice, Array]]:
+    """The filter of one stretch as a banded matrix: the rows, the columns and the values of its blocks."""
+    nu = np.frombuffer(wavenumbers)
+    bands = np.arange(len(nu))
+    firsts = (bands - window // 2).clip(0, len(nu) - window)
+    windows = firsts[:, None] + np.arange(window)
+    if step := even_step(nu):  # all but the ends then have the same weights
+        even = step * np.arange(window)
+        weights = _weights(np.tile(even, (window, 1)), even, degree, derivative)[bands - firsts]
+    else:
+        weights = _weights(nu[windows], nu, degree, derivative)
+    blocks = []
+    for rows in spans(0, len(nu), _ROWS):
+        columns = slice(int(firsts[rows.start]), int(firsts[rows.stop - 1]) + window)
+        block = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
+        np.put_along_axis(block, windows[rows] - columns.start, weights[rows], axis=1)
+        blocks.append((rows, columns, block))
+    return blocks
+
+
+def _weights(windows: Array, at: Array, degree: int, derivative: int) -> Array:
+    """For each window of wavenumbers, the weights that give a derivative of its polynomial `at` one of them."""
+    widths = np.ptp(windows, axis=1, keepdims=True)
+    powers = ((windows - at[:, None]) / widths)[..., None] ** np.arange(degree + 1)
+    return np.asarray(np.linalg.pinv(powers)[:, derivative] * math.factorial(derivative) / widths**derivative)

@@ -1,0 +1,87 @@
+"""The step that keeps some stretches of the spectrum."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hyperftir._arrays import Array
+from hyperftir._errors import (
+    HyperftirError,
+    UsageError,
+    is_number,
+)
+from hyperftir._model.labels import Labels
+from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.record import StepEntry
+from hyperftir._steps.on_xarray import Labelled, run_step
+from hyperftir._steps.spectral import Spectra, SpectralStep
+from hyperftir._steps.step import Bounds
+
+
+def select_bands(cube: Labelled, ranges: Sequence[Bounds] | Bounds) -> Labelled:
+    """Keep the bands in one or more stretches. Later steps never smooth or interpolate across the gaps between them.
+
+    Parameters
+    ----------
+    cube
+        Spectra along `wavenumber`: an image or a table, as a Dataset or a DataArray. The result is lazy if it is.
+    ranges
+        Pairs of wavenumbers in cm⁻¹, each in either order. Both ends are kept.
+
+    Examples
+    --------
+    >>> spectrum = xr.DataArray(np.ones(10), {"wavenumber": np.arange(900, 1900, 100)})
+    >>> select_bands(spectrum, [(950, 1350), (1490, 1800)]).wavenumber.values.tolist()
+    [1000, 1100, 1200, 1300, 1500, 1600, 1700, 1800]
+    """
+    return run_step(cube, SelectBands(ranges=ranges))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelectBands(SpectralStep):
+    name = "select_bands"
+
+    ranges: Any
+    # The numbers of the bands to keep
+    planned: Array = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def __post_init__(self) -> None:
+        pairs = np.atleast_2d(np.asarray(self.ranges, object))
+        are_numbers = all(is_number(bound) or bound == math.inf for bound in pairs.flat if not np.ndim(bound))
+        if pairs.shape[1:] != (2,) or not pairs.size or not are_numbers or any(map(np.ndim, pairs.flat)):
+            raise UsageError(
+                f"ranges takes pairs of wavenumbers, such as [[950, 1350], [1490, 1800]], not {self.ranges!r:.80}."
+            )
+        object.__setattr__(self, "ranges", sorted(sorted(pair) for pair in pairs.astype(float).tolist()))
+
+    @classmethod
+    def in_a_paper(cls, entry: StepEntry, attrs: Mapping[str, Any], number: int) -> str:
+        stretches = " and ".join(f"from {low:g} to {high:g}" for low, high in entry["ranges"])
+        return f"The bands {stretches} cm-1 were kept."
+
+    def wavenumbers_needed(self, by_later_steps: Bounds | None) -> Bounds:
+        return self.ranges[0][0], max(high for _, high in self.ranges)
+
+    def prepare(self, labels: Labels) -> Self:
+        is_kept = np.zeros(len(labels.axis), bool)
+        for low, high in self.ranges:
+            try:
+                is_kept[bands_within(labels.axis, (low, high), self.site.name, asked=False)] = True
+            except HyperftirError:
+                raise HyperftirError(
+                    f"{self.site.name}: has no band from {low:g} to {high:g} cm-1, as it runs {self.site.extent}. "
+                    "Give select_bands other ranges."
+                ) from None
+        return replace(self, planned=np.flatnonzero(is_kept))
+
+    def relabel(self, labels: Labels) -> Labels:
+        return super().relabel(labels).with_bands(self.planned)
+
+    def depth(self, bands: int) -> int:
+        return len(self.planned)
+
+    def transform(self, spectra: Spectra) -> None:
+        spectra.values = spectra.values[self.planned]
