@@ -20,7 +20,8 @@ _ASSIGNMENT = re.compile(r"""\s*(\w+)=("[^"]*"|'[^']*'|\[[^=]*\]|\S+)""")
 def known_steps() -> dict[str, type[Step]]:
     """Every step that a file in this folder defines."""
     for module in pkgutil.iter_modules(hyperftir._steps.__path__):
-        import_module(f"hyperftir._steps.{module.name}")
+        if module.name != "on_dataset":  # which holds none, and brings xarray and Dask
+            import_module(f"hyperftir._steps.{module.name}")
     kinds = Step.__subclasses__()
     for kind in kinds:
         kinds += kind.__subclasses__()

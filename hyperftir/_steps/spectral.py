@@ -24,7 +24,7 @@ from hyperftir._recipe.record import steps_done
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, PatchReader
 
-BATCH = 512
+_BATCH, _PANEL = 512, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,13 +122,20 @@ class Spectra:
 
 
 def product(matrix: Array, values: Array) -> Array:
-    """`matrix @ values` for a batch. BLAS rounds by the sizes, so a narrow batch is filled up to the usual width."""
+    """`matrix @ values` for a batch. BLAS rounds by the sizes, so it always gets panels of one width."""
     matrix = matrix.astype(values.dtype, copy=False)
-    if values.shape[1] == BATCH:
-        return np.asarray(matrix @ values)
-    filled = np.zeros((len(values), BATCH), values.dtype)
-    filled[:, : values.shape[1]] = values
-    return np.asarray((matrix @ filled)[:, : values.shape[1]])
+    bands, pixels = values.shape
+    whole, left = divmod(pixels, _PANEL)
+    out = np.empty((len(matrix), whole + bool(left), _PANEL), values.dtype)
+    if values.strides[1] != values.itemsize:
+        values = np.ascontiguousarray(values)
+    panels = values[:, : pixels - left].reshape(bands, whole, _PANEL)
+    np.matmul(matrix, panels.swapaxes(0, 1), out=out[:, :whole].swapaxes(0, 1))
+    if left:
+        last = np.zeros((bands, _PANEL), values.dtype)
+        last[:, :left] = values[:, -left:]
+        np.matmul(matrix, last, out=out[:, -1])
+    return out.reshape(len(matrix), -1)[:, :pixels]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -167,9 +174,7 @@ class SpectralStep(Step):
 
 def band_values(terms: Sequence[tuple[slice, Array]], values: Array) -> Array:
     """A band's height, area or ratio for each of (bands, pixels), given the `weights` of its `BandMap`."""
-    batches = [values[:, batch] for batch in spans(0, values.shape[1], BATCH)]
-    sums = ([product(weights[None], batch[span])[0] for batch in batches] for span, weights in terms)
-    return term_or_ratio(*(np.concatenate([np.empty(0, values.dtype), *parts]) for parts in sums))
+    return term_or_ratio(*(product(weights[None], values[span])[0] for span, weights in terms))
 
 
 def renamed(labels: Labels, long_name: str, units: str | None = None, *, rescaled: bool = True) -> Labels:
@@ -221,7 +226,7 @@ def _run_together(steps: Sequence[SpectralStep], patch: Patch) -> None:
     block = np.ascontiguousarray(on_host(patch.values)).reshape(len(patch.values), -1)
     new_maps = [{name: np.full(shape, fill_value(kind), kind) for name, kind in s.maps_made.items()} for s in steps]
     with np.errstate(all="ignore"):
-        for batch in spans(0, block.shape[1], BATCH):
+        for batch in spans(0, block.shape[1], _BATCH):
             spectra = Spectra(block[:, batch].copy(), np.arange(batch.start, batch.stop), patch)
             spectra.drop_empty()
             for step, maps in zip(steps, new_maps, strict=True):

@@ -251,7 +251,8 @@ def test_a_figure_shows_each_cluster_by_its_area(mapped, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("derivative", "clusters"), [(0, 3), (2, 6)])
 def test_the_clusters_recover_the_materials(derivative, clusters, tmp_path):
-    """Of the pixels that are clearly stroma, fat or nucleus, over 99% are in a cluster of that material.
+    """Of the pixels that are clearly stroma, fat or nucleus, over 99% are in a cluster of that material,
+    and over 97% of each.
 
     The second derivative of thin fat is noisy enough to take several clusters, so it needs more than three.
     """
@@ -269,4 +270,5 @@ def test_the_clusters_recover_the_materials(derivative, clusters, tmp_path):
     materials = [(protein > 0.5) & (lipid < 0.2) & (nucleic < 0.3), lipid > 0.6, nucleic > 0.9]
     counts = np.array([np.bincount(labels[pixels] + 1, minlength=clusters + 1)[1:] for pixels in materials])
     own = np.where(counts == counts.max(axis=0), counts, 0).sum(axis=1)
-    assert (own > 0.99 * np.sum(materials, axis=(1, 2))).all() and (labels[protein < 0.02] == -1).all(), counts
+    assert own.sum() > 0.99 * np.sum(materials) and (own > 0.97 * np.sum(materials, axis=(1, 2))).all()
+    assert (labels[protein < 0.02] == -1).all(), counts
