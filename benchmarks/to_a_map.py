@@ -21,7 +21,7 @@ steps = [
   {step = "kmeans"},
 ]
 """
-# It gets every advantage: no imports or files in its time, one band map for the mask, and one start of k-means.
+# Its time leaves out its imports, it writes nothing, and its k-means starts only once.
 _ORANGE = """
 import sys, time
 import agilent_format, numpy as np, Orange.data

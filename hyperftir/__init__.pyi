@@ -27,3 +27,4 @@ from ._steps.select_bands import select_bands as select_bands
 from ._steps.subtract_baseline import subtract_baseline as subtract_baseline
 from ._transform.to_spectra import to_spectra as to_spectra
 from ._version import __version__ as __version__
+from ._viewer.server import view as view

@@ -9,7 +9,8 @@ from hypothesis import HealthCheck, settings
 
 import cuda_host
 import hyperftir
-from helpers import SMALL, vendor_files
+from browsing import settle
+from helpers import SMALL, require, vendor_files
 from hyperftir._backends import selection
 from hyperftir.simulate import Mosaic
 
@@ -78,3 +79,37 @@ def finished_spectra(request, mosaic, clean_store, tmp_path):
         return clean_store
     vendor_files(mosaic, request.param)
     return mosaic
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    require(chromium, "no Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def screen(browser):
+    """Opens an address. The page must raise no error, and ask for nothing from anywhere else."""
+    problems, contexts = [], []
+
+    def go(url, **options):
+        contexts.append(browser.new_context(**{"viewport": {"width": 1400, "height": 900}} | options))
+        page = contexts[-1].new_page()
+        own = (url.partition("#")[0], "data:", "blob:")
+        page.on("pageerror", lambda error: problems.append(error.stack))
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("request", lambda request: request.url.startswith(own) or problems.append(request.url))
+        page.set_default_timeout(20_000)
+        page.goto(url)
+        assert not problems
+        settle(page)
+        return page
+
+    yield go
+    for context in contexts:
+        context.close()
+    assert not problems

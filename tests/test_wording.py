@@ -45,7 +45,9 @@ def test_a_path_is_never_reworded(name, mosaic, tmp_path, caplog):
 
 def test_every_flag_in_a_message_becomes_a_keyword_that_exists():
     keywords = {
-        name for each in (hyperftir.convert, hyperftir.export, Mosaic) for name in inspect.signature(each).parameters
+        name
+        for each in (hyperftir.convert, hyperftir.export, hyperftir.view, Mosaic)
+        for name in inspect.signature(each).parameters
     }
     texts = []
     for path in (ROOT / "hyperftir").rglob("*.py"):

@@ -1,10 +1,15 @@
-"""The commands that take a store elsewhere: export and report."""
+"""The commands that take a store elsewhere, or show it: export, report and view."""
 
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import say
+from hyperftir._cli.console import note, say
 from hyperftir._errors import UsageError
 
 
@@ -69,3 +74,28 @@ def report(
     from hyperftir._report import page
 
     say(f"Wrote {page.report(store, output, overwrite=overwrite)}")
+
+
+def view(
+    store: o.Store,
+    port: Annotated[int, o.option(metavar="N", help="On 127.0.0.1. Default: any that is free.")] = 0,
+    no_browser: Annotated[bool, o.option("--no-browser", help="Only print the address, as for an SSH tunnel.")] = False,
+) -> None:
+    """Show a store in a web browser, like a map, down to single pixels and their spectra.
+
+    It only reads, and runs until Ctrl-C.
+    """
+    import webbrowser
+
+    from hyperftir._viewer import server
+
+    with server.view(store, port=port) as viewer, suppress(KeyboardInterrupt):
+        say(viewer.url, fitted=False)
+        note("Open that address in a web browser. Press Ctrl-C to stop.")
+        # Without a screen, a browser for the terminal would take it over.
+        if not no_browser and (
+            sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys()
+        ):
+            threading.Thread(target=webbrowser.open, args=(viewer.url,), daemon=True).start()
+        while True:
+            time.sleep(3600)

@@ -49,6 +49,7 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
         "export sample.zarr spots.csv --pixel 10,20",
     ),
     exporting.report: ("report sample.zarr",),
+    exporting.view: ("view sample.zarr", "view sample.zarr --port 8765 --no-browser"),
     inspecting.compare: ("compare sample.dmt",),
     simulating.simulate: ("simulate scratch --tiles 3 2 --drift 2",),
     inspecting.doctor: ("doctor", "doctor --json"),

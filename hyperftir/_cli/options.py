@@ -44,11 +44,11 @@ def _one_of(literal: Any) -> str:
 GROUPS = {
     "Everyday options": {
         "background": Option(Path, "FILE", "Default: the one that the header names.", ("-b", "--background")),
-        "recipe": Option(Path, "FILE|STORE", "Options and steps from a TOML file, or as an earlier store had them."),
         "preset": Option(str, "NAME", "agilent matches the vendor, and is the default; precise removes seams."),
         "wavenumber_range": Option(tuple[float, float], "LOW HIGH", "Keep these wavenumbers (cm-1).", ("--range",)),
         "region": Option(tuple[int, int, int, int], "X Y WIDTH HEIGHT", "Keep these pixels, from 0 at the top left."),
         "tolerance": Option(float, "T", "Round within T, as in 5e-4, for a far smaller store. Default: exact."),
+        "recipe": Option(Path, "FILE|STORE", "Options and steps from a TOML file, or as an earlier store had them."),
         "report": _switch("Write NAME.html beside each store."),
         "overwrite": _switch("Replace a finished output, once the new one is complete."),
         "dry_run": _switch("Show the plan and the output sizes, and write nothing."),

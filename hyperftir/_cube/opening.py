@@ -1,5 +1,6 @@
 """`open_spectra`: any Zarr store of spectra as a lazy dataset whose slices Zarr can store again."""
 
+import threading
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
@@ -17,6 +18,8 @@ from hyperftir._store.reading import StoreReader
 from hyperftir._system.paths import PathLike, absolute, stamp
 
 V = TypeVar("V", bound=xr.Variable)
+# The filters of warnings are the whole process's.
+_one_at_a_time = threading.Lock()
 
 
 class _WatchedFiles(LocalStore):
@@ -82,7 +85,7 @@ def open_unchunked(path: Path, *, despite_lost_tiles: bool = False) -> xr.Datase
         store.found.refuse_damage()
     files = _WatchedFiles(path, read_only=True)
     try:
-        with warnings.catch_warnings():
+        with _one_at_a_time, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
             dataset: xr.Dataset = xr.open_zarr(files, chunks=None)
     except Exception as error:  # Zarr and xarray raise many kinds
@@ -94,6 +97,7 @@ def open_unchunked(path: Path, *, despite_lost_tiles: bool = False) -> xr.Datase
     files.witness.check()
     files.listed = frozenset(probe.manifest.files if probe.manifest else ())
     dataset.encoding["witness"] = files.witness
+    dataset.encoding["lost_tiles"] = list(store.found.tiles) if store else []
     if store:
         dataset.attrs = dict(store.attrs)
     if store and store.is_image:

@@ -47,7 +47,7 @@ def as_dataset(array: xr.DataArray) -> xr.Dataset:
     return array.to_dataset(name=array.name if is_free else "spectrum").assign_attrs(attrs)
 
 
-def open_cube(given: CubeLike) -> "Cube":
+def open_cube(given: CubeLike, *, despite_lost_tiles: bool = False) -> "Cube":
     path = None
     if isinstance(given, xr.DataArray):
         dataset = as_dataset(given)
@@ -55,7 +55,7 @@ def open_cube(given: CubeLike) -> "Cube":
         dataset = with_spectra(given)
     elif isinstance(given, str) or hasattr(given, "__fspath__"):
         path = absolute(given)
-        dataset = open_unchunked(path)
+        dataset = open_unchunked(path, despite_lost_tiles=despite_lost_tiles)
     else:
         raise HyperftirError(f"A cube is a Dataset, a DataArray or the path of a store, not {type(given).__name__}.")
     name = str(path or "The cube")

@@ -36,8 +36,8 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def _recorded(recipe: Mapping[str, Any]) -> dict[str, str]:
-    return {ATTRIBUTE: json.dumps(recipe)}
+def _recorded(recipe: dict[str, Any]) -> dict[str, str]:
+    return {ATTRIBUTE: json.dumps(dict(sorted(({"steps": []} | recipe).items())))}
 
 
 def _settled(attrs: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,36 +1,30 @@
-"""`report`: putting the page together. All text from the measurement goes through `escape`."""
+"""`report`: the viewer's page with previews in it, and with the verdicts and figures around it."""
 
-import json
-from html import escape
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, spans
 from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError, check_switch
-from hyperftir._export.colours import NO_DATA, limits, palette
+from hyperftir._export.colours import limits
 from hyperftir._export.formats import real_cube
 from hyperftir._export.targets import check_target, is_our_export
-from hyperftir._model.source import VisibleImage
-from hyperftir._model.summary import describe_image
 from hyperftir._report import pictures
 from hyperftir._report.figures import quality_figures, verdict_list, visible_figures
 from hyperftir._report.gas_drift import gas_in_tiles
 from hyperftir._report.quality import assess
-from hyperftir._report.reduction import Reduction, reduce_cube, sample_spectra, strongest_band
+from hyperftir._report.reduction import Reduction, binning_for, reduce_cube, sample_spectra
 from hyperftir._report.verdicts import verdicts
 from hyperftir._system.atomic import publishing, writing
 from hyperftir._system.parallel import in_order, one_blas_thread
 from hyperftir._system.paths import PathLike, absolute, followed
+from hyperftir._viewer.about import about, about_a_map, packed
+from hyperftir._viewer.page import asset, page
 
-# In characters. With 3.3 MB of spectra, 1.6 MB of figures and 0.6 MB of text, a page stays under 10 MB.
-_BAND_IMAGES = 4_200_000
-_SETTINGS = '<details><summary>The instrument\'s settings</summary><table id="settings">{}</table></details>'
-_MARK = '<meta name="generator" content="hyperftir">'
+# In characters. With 3.3 MB of spectra, 1.6 MB of figures and 1 MB of the rest, a page stays under 10 MB.
+_BAND_IMAGES = 3_800_000
 
 
 def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool = False) -> Path:
@@ -57,8 +51,8 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     with writing(output):
         check_target(target, cube.path, is_ours=is_our_export(target, ".html"), overwrite=True)
         with publishing(target) as (temporary,), one_blas_thread():
-            page = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
-            temporary.write_text(page, encoding="utf-8", errors="replace")
+            text = _page(cube, cube.path.name.removesuffix(".zarr") if cube.path else output.stem)
+            temporary.write_text(text, encoding="utf-8", errors="replace")
     return output
 
 
@@ -66,40 +60,24 @@ def report_path(store: Path) -> Path:
     return store.with_name(store.name.removesuffix(".zarr") + ".html")
 
 
-def _asset(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
 def _page(cube: Cube, title: str) -> str:
     sample = sample_spectra(cube)
     images = cube.visible()
     quality = assess(cube, sample)
     found = verdicts(cube, quality, gas_in_tiles(cube))
-    reduction = reduce_cube(cube, sample)
     figures = quality_figures(cube, quality) + visible_figures(images)
-    settings = _rows(_vendor_settings(cube))
-    facts = [
-        describe_image(cube.shape[1:], cube.pitch).replace(" x ", " × "),
-        "{1} × {0} tiles".format(*(len(np.unique(along)) for along in cube.tile_numbers)) if cube.tile_numbers else "",
-        f"{cube.shape[0]} bands, {cube.wavenumbers[0]:.0f}–{cube.wavenumbers[-1]:.0f} cm⁻¹",
-        "the vendor's spectra" if cube.labels.attrs.get("spectra_made_by") == "vendor" else "",
-        f"acquired {cube.acquisition.acquired[:10]}" if cube.acquisition and cube.acquisition.acquired else "",
-    ]
-    return Template(_asset("page.html")).substitute(
-        mark=_MARK,
-        title=escape(title),
-        facts="".join(f"<li>{escape(fact)}</li>" for fact in facts if fact),
-        verdicts=verdict_list(found),
-        figures=figures and f'<h2>Quality</h2><section class="cards">{figures}</section>',
-        recipe=_rows(cube.describe()),
-        settings=settings and _SETTINGS.format(settings),
-        style=_asset("page.css"),
-        script=_asset("plots.js") + _asset("viewer.js"),
-        data=json.dumps(_viewer_data(cube, reduction, sample, images), allow_nan=False).replace("<", "\\u003c"),
+    return page(
+        cube,
+        title,
+        about(cube, sample, images) | _previews(cube, reduce_cube(cube, sample)) | _maps_of_kinds(cube),
+        asset(__package__, "previews.js"),
+        is_live=False,
+        above=f'<ul id="verdicts">{verdict_list(found)}</ul>',
+        below=figures and f'<h2>Quality</h2><section class="cards">{figures}</section>',
     )
 
 
-def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[VisibleImage]) -> dict[str, Any]:
+def _previews(cube: Cube, reduction: Reduction) -> dict[str, Any]:
     images, spectra, kept = reduction.images.mean, reduction.spectra.mean, reduction.spectrum_bands
 
     def drawn(image: Array) -> tuple[tuple[float, float], str]:
@@ -113,49 +91,33 @@ def _viewer_data(cube: Cube, reduction: Reduction, sample: Array, visible: list[
     high = spectra.max(axis=0, where=known, initial=-np.inf)
     with np.errstate(invalid="ignore"):
         codes = np.where(known, np.rint(65534 * np.nan_to_num((spectra - low) / (high - low))), 65535)
-    mean, pitch = reduction.statistics.mean, cube.pitch or (1, 1)
     return {
-        "quantity": cube.labels.long_name,
-        "size": [cube.shape[2], cube.shape[1]],
-        "unit": "µm" if cube.pitch else "pixels",
-        "pixelSize": pitch[::-1],
-        "corner": [cube.x[0] - pitch[1] / 2, cube.y[0] - pitch[0] / 2] if cube.pitch else [0, 0],
-        "palette": palette("viridis").tolist(),
-        "noData": NO_DATA,
         "imageSize": images.shape[:0:-1],
         "imageBinning": reduction.images.factor,
-        "imageWavenumbers": cube.wavenumbers[reduction.image_bands].tolist(),
+        "sliderBands": cube.wavenumbers[reduction.image_bands].tolist(),
         "imageScales": scales,
         "images": uris,
-        "firstImage": int(np.searchsorted(reduction.image_bands, strongest_band(cube, sample))),
-        # The first of the page's visible images, by its corner and its size
-        "overlay": [*visible[0].corner[::-1], *visible[0].size[::-1]] if visible and cube.pitch else None,
-        "mask": pictures.packed(np.packbits(np.isnan(images).all(axis=0)), "u1"),
-        "wavenumbers": pictures.packed(cube.wavenumbers[kept], "<f4"),
-        "mean": pictures.packed(mean[kept], "<f4"),
-        "deviation": pictures.packed(reduction.statistics.deviation[kept], "<f4"),
+        "mask": packed(np.packbits(np.isnan(images).all(axis=0)), "u1"),
+        "wavenumbers": packed(cube.wavenumbers[kept], "<f8"),
+        "mean": packed(reduction.statistics.mean[kept], "<f4"),
+        "deviation": packed(reduction.statistics.deviation[kept], "<f4"),
         "spectraSize": spectra.shape[:0:-1],
         "spectraBinning": reduction.spectra.factor,
-        "spectra": pictures.packed(np.moveaxis(codes, 0, -1), "<u2"),
-        "spectraScales": pictures.packed(np.stack([low, high], axis=-1), "<f4"),
+        "spectra": packed(np.moveaxis(codes, 0, -1), "<u2"),
+        "spectraScales": packed(np.stack([low, high], axis=-1), "<f4"),
     }
 
 
-def _vendor_settings(cube: Cube) -> dict[str, str]:
-    try:
-        steps = [
-            step for method in json.loads(cube.labels.attrs["vendor_settings"]).values() for step in method.items()
-        ]
-        return {f"{name}: {key}": value for name, settings in steps for key, value in settings.items() if value.strip()}
-    except (KeyError, AttributeError, TypeError, ValueError):  # absent, or changed by the user
-        return {}
-
-
-def _rows(table: dict[str, str]) -> str:
-    rows, room = [], 200_000
-    for key, value in table.items():
-        rows.append(f"<tr><th>{escape(key[:200])}</th><td>{escape(value[:2000])}</td></tr>")
-        room -= len(rows[-1].encode(errors="replace"))
-        if room < 0:
-            break
-    return "".join(rows)
+def _maps_of_kinds(cube: Cube) -> dict[str, Any]:
+    """Of the cube's own maps, the page has room for its clusters, as one pixel in each bin."""
+    described = about_a_map(cube, "labels") if "labels" in cube.maps else None
+    if not (described and described["kinds"]):
+        return {"maps": []}
+    n = binning_for(cube.shape[1:])
+    side = n * max(1, 1024 // n)
+    rows, columns = (list(spans(0, size, side)) for size in cube.shape[1:])
+    labels = np.block([[cube.maps["labels"].read(ys, xs)[::n, ::n].copy() for xs in columns] for ys in rows])
+    picture = pictures.data_uri(
+        np.where((labels >= 0) & (labels < 255), labels, 255).astype(np.uint8), 2 * labels.size + 999
+    )
+    return {"maps": [described], "labels": {"picture": picture, "size": labels.shape[::-1], "binning": n}}

@@ -11,10 +11,6 @@ from hyperftir._arrays import Array
 from hyperftir._export.colours import NO_DATA, palette
 
 
-def packed(array: Array, dtype: str) -> str:
-    return base64.b64encode(np.ascontiguousarray(array, dtype).data).decode()
-
-
 def levels(values: Array, low: float, high: float) -> Array:
     scaled = np.nan_to_num((values.astype(np.float64) - low) / (high - low))
     return np.asarray(np.rint(255 * scaled.clip(0, 1)), np.uint8)

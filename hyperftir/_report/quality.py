@@ -14,7 +14,8 @@ from hyperftir._cleaning.quantities import apparent_quantity, may_be_absorbance
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._model.flags import MEANINGS
 from hyperftir._model.labels import has_data
-from hyperftir._report.reduction import Binned, binning_for, runs, strongest_band
+from hyperftir._report.reduction import Binned, binning_for, runs
+from hyperftir._viewer.about import strongest_band
 
 # Absorbance. Where a seam this large would not show, the border tells nothing.
 _HIDDEN = 0.01
@@ -121,7 +122,7 @@ def _quiet_bands(cube: Cube, sample: Array) -> slice:
 
 def assess(cube: Cube, sample: Array) -> Quality:
     quiet = cube.part((_quiet_bands(cube, sample), slice(None), slice(None)))
-    band = strongest_band(cube, sample)
+    band = strongest_band(sample)
     count, height, width = quiet.shape
     down, across = cube.tile_numbers or (np.zeros(height, np.intp), np.zeros(width, np.intp))
     tilt = (quiet.wavenumbers - quiet.wavenumbers.mean()).astype(np.float32)[:, None, None]

@@ -16,6 +16,7 @@ from hyperftir._model.grid import Place
 from hyperftir._model.labels import has_data
 from hyperftir._store.overview import tile_overview
 from hyperftir._system.parallel import in_order
+from hyperftir._viewer.about import strongest_band
 
 MOST_IMAGES = 128
 _USUAL_BANDS = np.array([965, 1030, 1080, 1155, 1240, 1400, 1455, 1545, 1630, 1655, 1740, 2850, 2920, 2960, 3290])
@@ -127,14 +128,6 @@ def sample_spectra(cube: Cube) -> Array:
     return np.where(known.any(axis=1, keepdims=True), np.where(known, spectra, 0), np.nan)[:, known.any(axis=0)]
 
 
-def strongest_band(cube: Cube, sample: Array) -> int:
-    """Where the sample shows best: it differs from pixel to pixel, and more than from band to band as noise does."""
-    known = np.nan_to_num(sample)
-    roughness = abs(np.diff(known, 2, axis=0)).mean(axis=1) if len(known) > 2 else np.zeros(0)
-    noise = np.pad(roughness, 1, "edge") if roughness.size else 0
-    return int((np.subtract(*np.percentile(known, [90, 10], axis=1)) - 20 * noise).argmax())
-
-
 def _image_bands(cube: Cube, sample: Array) -> Array:
     """Evenly spread bands, the usual ones of tissue, and the mean spectrum's peaks."""
     if cube.shape[0] <= MOST_IMAGES:
@@ -146,7 +139,7 @@ def _image_bands(cube: Cube, sample: Array) -> Array:
     around = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, reach, "edge"), 2 * reach + 1)
     rise = (spectrum - around.min(axis=1)) * (spectrum == around.max(axis=1))
     usual = abs(cube.wavenumbers[:, None] - _USUAL_BANDS).argmin(axis=0)
-    chosen = np.unique([*np.argsort(rise)[::-1][:24], *usual, strongest_band(cube, sample)])
+    chosen = np.unique([*np.argsort(rise)[::-1][:24], *usual, strongest_band(sample)])
     return np.union1d(chosen, np.linspace(0, cube.shape[0] - 1, MOST_IMAGES - len(chosen)).round().astype(int))
 
 

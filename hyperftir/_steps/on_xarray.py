@@ -35,7 +35,11 @@ def run_steps(given: "CubeLike", steps: Sequence[Step], background: Signal | Non
     table = table_in(source) if is_spectral and isinstance(source, xr.Dataset) else None
     result, key = _after_steps(table.as_a_row() if table else source, steps, background, is_table=table is not None)
     result = table.restored(result) if table else result
-    return _as_array(result, key).rename(given.name) if isinstance(given, xr.DataArray) and key in result else result
+    return (
+        _as_array(result, key).rename(given.name)
+        if isinstance(given, xr.DataArray) and "compact" not in result.attrs
+        else result
+    )
 
 
 def _after_steps(

@@ -7,7 +7,7 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._model.grid import Place
 from hyperftir._store.reading import StoredCube
-from hyperftir._store.shard import read_appendix
+from hyperftir._store.shard import read_appendix, shard_path
 
 
 class TileOverview(NamedTuple):
@@ -15,6 +15,18 @@ class TileOverview(NamedTuple):
 
     means: Array
     moments: Array
+
+
+def overview_planes(cube: StoredCube, place: Place, level: int, planes: slice) -> Array | None:
+    """Only some planes of a tile's means, which is much less to read. None if it has no overview."""
+    layout = cube.layout
+    depth, height, width = layout.shard
+    first, skipped = divmod(planes.start, layout.planes)
+    means = np.empty((-(-planes.stop // layout.planes) - first, layout.planes, height // level, width // level), "f4")
+    number = layout.levels.index(level) * (depth // layout.planes) + first
+    if not read_appendix(shard_path(cube.store, cube.variable, place), layout, number, list(means)):
+        return None
+    return means.reshape(-1, *means.shape[2:])[skipped : skipped + planes.stop - planes.start]
 
 
 def tile_overview(cube: StoredCube, place: Place, level: int) -> TileOverview | None:

@@ -2,46 +2,26 @@
 
 import os
 import re
-import shutil
 
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib import colormaps
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import hyperftir
-from helpers import cli, require, set_setting, tile_file
+from browsing import assert_colours, on_screen, saved, values_of
+from helpers import cli, set_setting, tile_file
 from hyperftir._cube.reader import open_cube
-from hyperftir._report import pictures, reduction
+from hyperftir._report import reduction
 from hyperftir._report.quality import assess
 from hyperftir.simulate import Mosaic
 
 MARKUP = "</script><img id=\"made\" src=x onerror='document.title=1'><!-- $data &amp; é"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    require(chromium, "no Chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
 @pytest.fixture
-def visit(browser):
-    page, problems = browser.new_context(offline=True).new_page(), []
-    page.on("pageerror", problems.append)
-    page.on("console", lambda message: problems.append(message.text))
-    page.on("request", lambda request: request.url.startswith(("file:", "data:")) or problems.append(request.url))
-
-    def go(path):
-        page.goto(path.as_uri())
-        expect(page.locator("#band")).to_contain_text("cm⁻¹")
-        return page
-
-    yield go
-    assert not problems
+def visit(screen):
+    return lambda path: screen(path.as_uri(), offline=True)
 
 
 @pytest.fixture
@@ -60,105 +40,61 @@ def test_the_slider_shows_the_stores_band(visit, flawed):
     page = visit(path)
     for position in (page.input_value("#slider"), "30"):
         page.fill("#slider", position)
-        wavenumber = page.evaluate("state.wavenumber")
-        expect(page.locator("#band")).to_contain_text(f"{wavenumber:.1f}")
-        shown = np.reshape(
-            page.evaluate("[...byId('image').getContext('2d').getImageData(0, 0, 24, 16).data]"), (16, 24, 4)
-        )
-        band, low, high = (
-            absorbance.sel(wavenumber=wavenumber).values,
-            *(float(page.inner_text(f"#{end}")) for end in ("low", "high")),
-        )
-        expected = colormaps["viridis"]((band - low) / (high - low), bytes=True)[..., :3]
-        expected[np.isnan(band)] = pictures.NO_DATA
-        np.testing.assert_allclose(shown[..., :3], expected, atol=8)
-    bar, frame = (page.locator(name).bounding_box()["width"] for name in ("#scale-bar", "#frame"))
-    assert page.inner_text("#scale-bar") == "500 µm" and bar / frame == pytest.approx(500 / (24 * 88), rel=0.01)
+        band = absorbance.sel(wavenumber=page.evaluate(f"data.sliderBands.at(-1 - {position})"))
+        expect(page.locator("#band")).to_have_text(f"absorbance at {band.wavenumber:.1f} cm⁻¹")
+        assert_colours(page, band.values)
+    assert not re.search(r"https?://", path.read_text("utf-8"))
 
 
 def test_a_click_shows_that_places_spectrum(visit, flawed):
     absorbance, path = flawed
     page = visit(path)
-    pixel = page.locator("#frame").bounding_box()["width"] / 24
-    page.click("#frame", position={"x": 9.5 * pixel, "y": 4.5 * pixel})
-    np.testing.assert_allclose(page.evaluate("[...chosenSpectrum()]"), absorbance[:, 4, 9], atol=1e-4)
+    page.mouse.click(*on_screen(page, 9, 4))
+    expect(page.locator("#position")).to_have_text("x 9, y 4 (836 µm, 396 µm)")
+    np.testing.assert_allclose(saved(page)[:, 1], absorbance[:, 4, 9], atol=1e-4)
     np.testing.assert_allclose(page.evaluate("[...mean]"), absorbance.mean(("y", "x")), atol=1e-5)
-    assert "reduced cube" in page.inner_text("#spectrum-note") and page.inner_text("#position") == "x 836 µm, y 396 µm"
+    assert "reduced cube" in page.inner_text("#spectrum-note")
     ticks = page.eval_on_selector_all(
         "#mean .wavenumber", "all => all.map(t => [+t.textContent, +t.getAttribute('x')])"
     )
     assert np.corrcoef(np.transpose(ticks))[0, 1] == pytest.approx(-1)
-    page.click("#frame", position={"x": 20 * pixel, "y": 2 * pixel})
+    page.mouse.click(*on_screen(page, 20, 2))
     expect(page.locator("#spectrum")).to_contain_text("No data here")
     headings = [" ".join(text.split()) for text in page.locator(".cards h3").all_inner_texts()]
     assert {"Flagged pixels 1", "Missing tiles 1 of 6", "Visible image"} <= set(headings)
 
 
-def canvas(page):
-    return np.reshape(page.evaluate("[...state.plane.values]"), page.evaluate("state.plane.size")[::-1])
-
-
-def test_a_typed_wavenumber_a_ratio_and_the_readout(visit, flawed):
-    absorbance, path = flawed
-    page, (lipid, amide) = visit(path), (absorbance.sel(wavenumber=at, method="nearest") for at in (1740, 1655))
-    page.fill("#wavenumber", "1740")
-    expect(page.locator("#band")).to_have_text(f"absorbance at {lipid.wavenumber:.1f} cm⁻¹")
-    np.testing.assert_allclose(canvas(page), lipid, atol=1e-4)
-    page.fill("#denominator", "1655")
-    expect(page.locator("#band")).to_contain_text(f"ratio {lipid.wavenumber:.1f} / {amide.wavenumber:.1f}")
-    shown = np.isfinite(canvas(page))
-    assert shown[amide > 0.1].all() and not shown[amide < 0.01].any()
-    np.testing.assert_allclose(canvas(page)[shown], (lipid / amide).values[shown], atol=1e-3)
-    pixel = page.locator("#frame").bounding_box()["width"] / 24
-    page.hover("#frame", position={"x": 9.5 * pixel, "y": 4.5 * pixel})
-    place, value = page.inner_text("#readout").split(": ")
-    assert place == "x 836 µm, y 396 µm" and float(value) == pytest.approx(float((lipid / amide)[4, 9]), rel=0.01)
-    page.fill("#wavenumber", "9000")
-    expect(page.locator("#wavenumber")).to_have_attribute("aria-invalid", "true")
-
-
-def test_zooming_the_image_and_the_spectra(visit, flawed):
+def test_a_typed_band_an_area_and_a_ratio(visit, flawed):
     absorbance, path = flawed
     page = visit(path)
-    page.click("#zoom-in")
-    frame, pixel = page.locator("#frame").bounding_box(), page.locator("#frame").bounding_box()["width"] / 12
-    assert page.inner_text("#scale-bar") == "200 µm"
-    page.click("#frame", position={"x": 0.5 * pixel, "y": 0.5 * pixel})
-    np.testing.assert_allclose(page.evaluate("[...chosenSpectrum()]"), absorbance[:, 4, 6], atol=1e-4)
+    lipid, amide = (absorbance.sel(wavenumber=at, method="nearest") for at in (1740, 1655))
+    np.testing.assert_allclose(values_of(page, "1740"), lipid, atol=1e-4)
+    bounds = absorbance.wavenumber.sel(wavenumber=[1600, 1700], method="nearest").values
+    np.testing.assert_allclose(values_of(page, "1600:1700"), hyperftir.band_map(absorbance, tuple(bounds)), atol=0.01)
+    ratio = values_of(page, "1740/1655")
+    shown = np.isfinite(ratio)
+    assert shown[amide > 0.1].all() and not shown[amide < 0.01].any()
+    np.testing.assert_allclose(ratio[shown], (lipid / amide).values[shown], atol=1e-3)
+    page.fill("#spec", "9000")
+    page.press("#spec", "Enter")
+    expect(page.locator("#spec")).to_have_attribute("aria-invalid", "true")
 
-    def drag(box, start, end):
-        page.mouse.move(box["x"] + start, box["y"] + 60)
-        page.mouse.down()
-        page.mouse.move(box["x"] + end, box["y"] + 60, steps=3)
-        page.mouse.up()
 
-    drag(page.locator("#frame").bounding_box(), pixel, 4 * pixel)
-    page.click("#frame", position={"x": 0.5 * pixel, "y": 0.5 * pixel})
-    np.testing.assert_allclose(page.evaluate("[...chosenSpectrum()]"), absorbance[:, 4, 3], atol=1e-4)
-    page.mouse.wheel(0, -100)
-    page.wait_for_function("() => state.zoom === 2.5")
-    page.click("#zoom-reset")
-    assert page.locator("#scene").bounding_box()["width"] == pytest.approx(frame["width"])
-    page.locator("#spectrum").scroll_into_view_if_needed()
-    drag(page.locator("#spectrum").bounding_box(), 350, 480)
-    low, high = page.evaluate("state.range")
-    ticks = [float(text) for text in page.locator("#mean .wavenumber").all_text_contents()]
-    assert 500 < high - low < 900 and low <= min(ticks) < max(ticks) <= high
-    page.dblclick("#spectrum")
-    assert page.evaluate("state.range") is None
+def test_clusters_come_first_with_their_legend(visit, clean_store, tmp_path):
+    cube = hyperftir.kmeans(hyperftir.mask_pixels(hyperftir.open_spectra(clean_store)), 3)
+    page = visit(hyperftir.report(cube, tmp_path / "a.html"))
+    np.testing.assert_array_equal(values_of(page), cube.labels)
+    assert page.locator("#legend li").all_inner_texts() == ["cluster 0", "cluster 1", "cluster 2"]
 
 
 def test_the_visible_image_lies_over_the_band_image_of_a_slice(visit, clean_store, tmp_path):
     page = visit(hyperftir.report(hyperftir.open_spectra(clean_store).isel(x=slice(6, 18)), tmp_path / "a.html"))
     page.fill("#opacity", "60")
-    expect(page.locator("#overlay")).to_have_css("opacity", "0.6")
-    overlay, frame = (page.locator(name).bounding_box() for name in ("#overlay", "#frame"))
-    found = [
-        (overlay["x"] - frame["x"]) / frame["width"],
-        overlay["width"] / frame["width"],
-        overlay["height"] / frame["height"],
-    ]
-    assert found == pytest.approx([-0.5, 2, 1], abs=0.01)
+    expect(page.locator(".overlay")).to_have_css("opacity", "0.6")
+    corners = [*on_screen(page, -6.5, -0.5), *on_screen(page, 17.5, 15.5)]
+    overlay = page.locator(".overlay").bounding_box()
+    found = overlay["x"], overlay["y"], overlay["x"] + overlay["width"], overlay["y"] + overlay["height"]
+    assert found == pytest.approx(corners, abs=2)
 
 
 def test_a_large_cube_has_sharp_pictures_of_some_bands_and_all_bands_coarser(visit, tmp_path):
@@ -169,17 +105,11 @@ def test_a_large_cube_has_sharp_pictures_of_some_bands_and_all_bands_coarser(vis
         ("wavenumber", "y", "x"),
     )
     page = visit(hyperftir.report(cube, tmp_path / "a.html"))
-    page.fill("#wavenumber", "1655")
-    page.fill("#denominator", "1630")
-    expect(page.locator("#band")).to_contain_text("1655.0 / 1630.0")
-    np.testing.assert_allclose(canvas(page)[:, 32:], np.exp((25 / 30) ** 2), rtol=0.02)
-    far = page.evaluate(
-        "wavenumbers.find((at) => at > 1660 && data.imageWavenumbers.every((w) => Math.abs(w - at) > 2))"
-    )
-    page.fill("#denominator", "")
-    page.fill("#wavenumber", str(far))
+    np.testing.assert_allclose(values_of(page, "1655/1630")[:, 32:], np.exp((25 / 30) ** 2), rtol=0.02)
+    far = page.evaluate("wavenumbers.find((at) => at > 1660 && data.sliderBands.every((w) => Math.abs(w - at) > 2))")
+    found = values_of(page, str(far))[::2, ::2]
     expect(page.locator("#image-note")).to_contain_text("the mean of 2 × 2 pixels")
-    np.testing.assert_allclose(canvas(page), cube.sel(wavenumber=far).coarsen(y=2, x=2).mean(), atol=1e-4)
+    np.testing.assert_allclose(found, cube.sel(wavenumber=far).coarsen(y=2, x=2).mean(), atol=1e-4)
 
 
 @pytest.mark.slow
@@ -198,12 +128,12 @@ def test_odd_cubes_give_no_console_error_and_no_empty_panel(visit, clean_store, 
     assert (
         titles
         == {
-            "one band": ["Band image", "Baseline"],
+            "one band": ["Image", "Baseline"],
             "one pixel": ["Spectrum"],
-            "one value": ["Band image"],
-            "no data": ["Band image", "Spectrum", "Mean spectrum", "Flagged pixels"],
-            "constant": ["Band image", "Spectrum", "Mean spectrum", "Noise", "Baseline"],
-            "clean": ["Band image", "Spectrum", "Mean spectrum", "Noise", "Baseline", "ZPD", "Visible image"],
+            "one value": ["Image"],
+            "no data": ["Image", "Spectrum", "Mean spectrum", "Flagged pixels"],
+            "constant": ["Image", "Spectrum", "Mean spectrum", "Noise", "Baseline"],
+            "clean": ["Image", "Spectrum", "Mean spectrum", "Noise", "Baseline", "ZPD", "Visible image"],
         }[case]
     )
     assert page.locator("#verdicts li").count() == 6 and page.locator("details").count() == (case == "clean")

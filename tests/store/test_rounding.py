@@ -114,9 +114,9 @@ def test_the_compiled_loop_gives_numpys_bits(step):
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(6, 16, 36)) * 10.0 ** rng.integers(-6, 6, (6, 16, 36))).astype(np.float32)
     values[0, 0, :3], values[1, 4:8], values[2], values[3, :4] = (np.nan, np.inf, -np.inf), np.nan, np.nan, -0.0
-    assert finishing._compiled().finish is not finishing._finish
+    assert finishing.kernels_for((2**30, 1, 1)).finish is not finishing._finish
     results = []
-    for finish in (finishing._finish, finishing._compiled().finish):
+    for finish in (finishing._finish, finishing.kernels_for((2**30, 1, 1)).finish):
         arrays = values.copy(), np.empty((6, 4, 9), np.float32), np.empty((6, 4), np.float32)
         finish(arrays[0], step, arrays[1], 0, arrays[2])
         results.append([arrays[0].tobytes(), arrays[1].tobytes(), (arrays[2] + 0).tobytes()])
@@ -133,7 +133,7 @@ def test_blosc_reads_what_we_pack(size):
         blocks[1, slice(*np.sort(rng.integers(0, size + 1, 2)))] = rng.choice([0, 2**32 - 1])
         blocks[2] = rng.integers(0, 2**32, size) if rng.random() < 0.3 else blocks[2] * (rng.random(size) < 0.01)
         out = np.full(2 * blocks.nbytes, 0xAA, np.uint8)
-        length = finishing._compiled().pack(blocks, out)
+        length = finishing.kernels_for((2**30, 1, 1)).pack(blocks, out)
         assert Blosc().decode(out[:length].tobytes()) == blocks.tobytes()
         assert (out[blocks.nbytes + blocks.nbytes // 8 :] == 0xAA).all()
 
@@ -141,7 +141,7 @@ def test_blosc_reads_what_we_pack(size):
 def test_blosc_reads_pure_noise_that_we_could_not_pack():
     blocks = np.random.default_rng(0).integers(0, 2**32, (32, 4096), np.uint32)
     out = np.empty(2 * blocks.nbytes, np.uint8)
-    assert Blosc().decode(out[: finishing._compiled().pack(blocks, out)].tobytes()) == blocks.tobytes()
+    assert Blosc().decode(out[: finishing.kernels_for((2**30, 1, 1)).pack(blocks, out)].tobytes()) == blocks.tobytes()
 
 
 @pytest.mark.slow

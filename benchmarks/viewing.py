@@ -1,0 +1,121 @@
+"""How quickly `hyperftir view` answers in Chromium, on 40 full tiles and on a whole slide. Prints a Markdown table.
+
+The whole slide has 160 x 140 tiles, whose files are hard links to four. So they come from the page cache.
+"""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from harness import Bench, hyperftir
+from playwright.sync_api import Page, sync_playwright
+
+from hyperftir._model.grid import tile_name
+from hyperftir._store.manifest import read_manifest, write_manifest
+from hyperftir._store.shard import shard_path
+
+# Milliseconds until every square in view has a picture, and until all are sharp
+_TIMED = """async (action) => {
+    const started = performance.now(), times = [];
+    await eval(action);
+    const isDrawn = () => squares.inView().length && squares.inView().every((square) => square.layer === squares.layer && square.done >= 0.5);
+    for (const test of [isDrawn, () => !squares.unfinished().length]) {
+        while (!test()) await new Promise((resolve) => setTimeout(resolve, 2));
+        times.push(performance.now() - started);
+    }
+    return times;
+}"""
+_SPECTRUM = """async (box) => {
+    const started = performance.now();
+    choosePlace(box);
+    while (places.chosen.done < 1) await new Promise((resolve) => setTimeout(resolve, 1));
+    return performance.now() - started;
+}"""
+
+
+def whole_slide(bench: Bench) -> Path:
+    header, store = bench.mosaic(160, 140), bench.fresh("slide.zarr")
+    for tile in sorted(header.parent.glob("*.drd"))[4:]:
+        tile.unlink()
+    hyperftir("convert", header, "-o", store)
+    manifest = read_manifest(store)
+    made = list(manifest.shards)
+    tiles = dict(manifest.tiles)
+    for number in range(160 * 140):
+        place, like = divmod(number, 160), made[number % 3]
+        if place not in made:
+            shard_path(store, "absorbance", place).parent.mkdir(exist_ok=True)
+            os.link(shard_path(store, "absorbance", like), shard_path(store, "absorbance", place))
+            tiles[tile_name(place)] = tiles[tile_name(like)]
+    shutil.rmtree(store / "manifest")
+    write_manifest(store, "absorbance", tiles, manifest.notes)
+    return store
+
+
+def show_times(bench: Bench, page: Page, what: str, actions: list[str]) -> None:
+    first, sharp = zip(*(page.evaluate(_TIMED, action) for action in actions), strict=True)
+    words = f"{what}: median, with {max(first):.0f} ms at most, and sharp in {statistics.median(sharp):.0f} ms"
+    bench.show(words, statistics.median(first), "ms", at_most=300)
+
+
+def measure_one(bench: Bench, page: Page, name: str, store: Path) -> None:
+    started = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-m", "hyperftir", "view", store, "--no-browser"], stdout=subprocess.PIPE, text=True
+    ) as server:
+        try:
+            page.goto(server.stdout.readline())
+            page.wait_for_function("() => squares.sample().length > 0")
+            bench.show(f"{name}: the first picture begins", time.perf_counter() - started, "s", at_most=3)
+            page.evaluate(_TIMED.replace("() => !squares.unfinished().length", "isDrawn"), "")
+            bench.show(f"{name}: it covers the image", time.perf_counter() - started, "s", at_most=3)
+            while page.evaluate("source.status()")["built"] < 1:
+                time.sleep(0.2)
+            bench.show(f"{name}: the overview is built", time.perf_counter() - started, "s")
+            show_times(bench, page, f"{name}: a new band", [f"showLayer('{at}')" for at in range(1000, 3000, 400)])
+            show_times(
+                bench, page, f"{name}: a new area", [f"showLayer('{at}:{at + 100}')" for at in (1100, 1600, 2850)]
+            )
+            page.evaluate(_TIMED, "showLayer('1655')")
+            zooms = range(round(page.evaluate("map.getZoom()")) + 1, 3)
+            spots = [
+                f"map.setView([height * {0.3 + 0.05 * n}, width / 2], {zoom}, {{animate: false}})"
+                for n, zoom in enumerate(zooms)
+            ]
+            show_times(bench, page, f"{name}: a new zoom", spots)
+            times = [page.evaluate(_SPECTRUM, [100 * n, 60 * n, 1, 1]) for n in range(10)]
+            bench.show(f"{name}: a spectrum, the slowest of ten", max(times), "ms", at_most=150)
+            page.evaluate(_TIMED, "map.setView([height / 2, width / 2], 0, {animate: false})")
+            for step in range(60):
+                page.evaluate(
+                    f"map.panBy([{-200 if step % 20 < 10 else 200}, 30], {{animate: false}}); showLayer('{1000 + 20 * step}')"
+                )
+            bench.show(f"{name}: a picture after 60 quick moves", page.evaluate(_TIMED, "")[0], "ms", at_most=300)
+            status = Path(f"/proc/{server.pid}/status").read_text(encoding="ascii")
+            bench.show(
+                f"{name}: the server's peak memory",
+                int(status.split("VmHWM:")[1].split()[0]) / 1024,
+                "MiB",
+                at_most=500,
+            )
+        finally:
+            server.terminate()
+
+
+def measure(bench: Bench) -> None:
+    bench.convert(bench.mosaic(8, 5))
+    stores = {"40 tiles": bench.folder / "out.zarr", "Whole slide": whole_slide(bench)}
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for name, store in stores.items():
+            measure_one(bench, browser.new_page(viewport={"width": 1400, "height": 900}), name, store)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory(dir=sys.argv[1] if sys.argv[1:] else None) as name:
+        measure(Bench(Path(name), 1))

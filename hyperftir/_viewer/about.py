@@ -1,0 +1,111 @@
+"""What the page must know of a cube before it draws anything, whichever source then feeds it."""
+
+import base64
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hyperftir._arrays import Array
+from hyperftir._cleaning.pixels import NO_LIGHT
+from hyperftir._cube.reader import Cube
+from hyperftir._export.colours import distinct_colours, kinds_of, palette
+from hyperftir._model.labels import Status, has_data
+from hyperftir._model.source import VisibleImage
+from hyperftir._model.summary import describe_image
+
+_MOST_MARKS = 2000
+
+
+def packed(array: Array, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(array, dtype).data).decode()
+
+
+def facts_of(cube: Cube) -> list[str]:
+    """A few words each, for the page's head."""
+    facts = [
+        describe_image(cube.shape[1:], cube.pitch).replace(" x ", " × "),
+        "{1} × {0} tiles".format(*(len(np.unique(along)) for along in cube.tile_numbers)) if cube.tile_numbers else "",
+        f"{cube.shape[0]} bands, {cube.wavenumbers[0]:.0f}–{cube.wavenumbers[-1]:.0f} cm⁻¹",
+        "the vendor's spectra" if cube.labels.attrs.get("spectra_made_by") == "vendor" else "",
+        f"acquired {cube.acquisition.acquired[:10]}" if cube.acquisition and cube.acquisition.acquired else "",
+    ]
+    return [fact for fact in facts if fact]
+
+
+def about(cube: Cube, sample: Array, visible: list[VisibleImage]) -> dict[str, Any]:
+    """As JSON holds it. Places are (x, y, width, height) in pixels. The `sample` is of (bands, pixels)."""
+    pitch = np.array(cube.pitch or (1, 1))[::-1]
+    corner = np.array([cube.x[0], cube.y[0]]) - pitch / 2 if cube.pitch else np.zeros(2)
+    overlay = None
+    if visible and cube.pitch:
+        overlay = [*((visible[0].corner[::-1] - corner) / pitch).tolist(), *(visible[0].size[::-1] / pitch).tolist()]
+    sample = sample if sample.size else np.zeros((cube.shape[0], 1))
+    return {
+        "quantity": ("modulus of " if cube.dtype.kind == "c" else "") + cube.labels.long_name,
+        "size": [cube.shape[2], cube.shape[1]],
+        "unit": "µm" if cube.pitch else "pixels",
+        "pixelSize": pitch.tolist(),
+        "corner": corner.tolist(),
+        "palette": palette("viridis").tolist(),
+        "overlay": overlay,
+        "firstBand": cube.wavenumbers[strongest_band(sample)],
+        "soundRange": cube.wavenumbers[sound_bands(sample, cube.title == "absorbance")][[0, -1]].tolist(),
+        "maps": [about_a_map(cube, name) for name in cube.maps],
+        "faults": _faulty_tiles(cube),
+    }
+
+
+def about_a_map(cube: Cube, name: str) -> dict[str, Any]:
+    attrs = cube.labels.attrs_of(name)
+    kinds = kinds_of(attrs) if np.dtype(cube.maps[name].dtype).kind != "f" else {}
+    colours = distinct_colours(max(kinds, default=0) + 1).tolist()
+    return {
+        "name": name,
+        "title": str(attrs.get("long_name", name))[:200],
+        "units": str(attrs.get("units", ""))[:40],
+        "kinds": [[value, words[:60], colours[value]] for value, words in kinds.items()],
+    }
+
+
+def _faulty_tiles(cube: Cube) -> list[dict[str, Any]]:
+    """Those that were damaged or doubtful when the cube was made. One that was missing is simply without data."""
+    if cube.tile_status is None or cube.tile_numbers is None:
+        return []
+    marks = []
+    for place in np.argwhere(cube.tile_status > Status.MISSING)[:_MOST_MARKS]:
+        (top, bottom), (left, right) = (
+            np.searchsorted(numbers, [at, at + 1]).tolist()
+            for numbers, at in zip(cube.tile_numbers, place, strict=True)
+        )
+        status = Status(cube.tile_status[*place])
+        words = status.name.lower().replace("_", " ") if has_data(status) else "damaged"
+        if bottom > top and right > left:
+            marks.append({"box": [left, top, right - left, bottom - top], "words": words})
+    return marks
+
+
+def strongest_band(sample: Array) -> int:
+    """Where the sample shows best: it differs from pixel to pixel, and more than from band to band as noise does."""
+    known = np.nan_to_num(sample)
+    roughness = abs(np.diff(known, 2, axis=0)).mean(axis=1) if len(known) > 2 else np.zeros(0)
+    noise = np.pad(roughness, 1, "edge") if roughness.size else 0
+    return int((np.subtract(*np.percentile(known, [90, 10], axis=1)) - 20 * noise).argmax())
+
+
+def sound_bands(sample: Array, is_absorbance: bool) -> slice:
+    """All but the junk at the ends of the range: where the light fails, and noise would set a plot's scale."""
+    count = len(sample)
+    if count < 32:
+        return slice(0, count)
+    known = np.nan_to_num(sample)
+    # Even a narrow band leaves little in the fourth differences, and noise leaves eight times itself.
+    noise = np.pad(np.percentile(abs(np.diff(known, 4, axis=0)), 90, axis=1) / 8, 2, "edge")
+    if is_absorbance and known.max() <= 2 * NO_LIGHT:
+        noise[(known >= NO_LIGHT).mean(axis=1) > 0.1] = NO_LIGHT
+    reach = max(2, count // 100)
+    noise = sliding_window_view(np.pad(noise, reach, "edge"), 2 * reach + 1).max(axis=1)
+    is_quiet = noise <= 4 * np.percentile(noise, 25)
+    height = np.ptp(np.percentile(known[is_quiet], [1, 99.9]))
+    first, last = np.flatnonzero(is_quiet | (noise < 0.02 * height))[[0, -1]].tolist()
+    return slice(first, last + 1)

@@ -1,0 +1,72 @@
+"""The page, whole in one text: the viewer, Leaflet, and one source of data. All other text goes through `escape`."""
+
+import json
+import re
+from collections.abc import Mapping
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+from hyperftir._cube.reader import Cube
+from hyperftir._viewer.about import facts_of
+
+_SETTINGS = '<details><summary>The instrument\'s settings</summary><table id="settings">{}</table></details>'
+
+
+def asset(package: str, name: str) -> str:
+    return files(package).joinpath(name).read_text(encoding="utf-8")
+
+
+def _leaflet() -> tuple[str, str]:
+    """Its script and its style, with nothing left that a browser, or a mail filter, would take for a link."""
+    script, style = (asset("xstatic.pkg.leaflet", f"data/leaflet.{kind}") for kind in ("js", "css"))
+    script = script.partition("//# sourceMappingURL")[0].replace("https://", "").replace("://", ":\\/\\/")
+    return script, re.sub(r"(?s)/\*.*?\*/|[\w-]+: url\(.*?\);", "", style)
+
+
+def page(
+    cube: Cube, title: str, data: Mapping[str, Any], source: str, *, is_live: bool, above: str = "", below: str = ""
+) -> str:
+    """`source` is a script that defines where the values come from. `above` and `below` are HTML around the viewer."""
+    library, style = _leaflet()
+    settings = _rows(_vendor_settings(cube))
+    scripts = [
+        asset(__package__, "plots.js"),
+        source,
+        *(asset(__package__, f"{name}.js") for name in ("squares", "spectra", "viewer")),
+    ]
+    return Template(asset(__package__, "page.html")).substitute(
+        title=escape(title),
+        reach="img-src data: 'self'; connect-src 'self'" if is_live else "img-src data:",
+        kind="live" if is_live else "report",
+        facts="".join(f"<li>{escape(fact)}</li>" for fact in facts_of(cube)),
+        above=above,
+        below=below,
+        recipe=_rows(cube.describe()),
+        settings=settings and _SETTINGS.format(settings),
+        style=style + asset(__package__, "page.css"),
+        library=library,
+        script="".join(scripts),
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
+    )
+
+
+def _vendor_settings(cube: Cube) -> dict[str, str]:
+    try:
+        steps = [
+            step for method in json.loads(cube.labels.attrs["vendor_settings"]).values() for step in method.items()
+        ]
+        return {f"{name}: {key}": value for name, settings in steps for key, value in settings.items() if value.strip()}
+    except (KeyError, AttributeError, TypeError, ValueError):  # absent, or changed by the user
+        return {}
+
+
+def _rows(table: dict[str, str]) -> str:
+    rows, room = [], 200_000
+    for key, value in table.items():
+        rows.append(f"<tr><th>{escape(key[:200])}</th><td>{escape(value[:2000])}</td></tr>")
+        room -= len(rows[-1].encode(errors="replace"))
+        if room < 0:
+            break
+    return "".join(rows)

@@ -1,0 +1,251 @@
+"""What the viewer asks of a cube: squares of any band or map at any zoom, and the spectra of pixels and boxes.
+
+Each answer is worked on for a moment only, and then given as far as it has got. The page asks again for what it still
+shows. So a picture sharpens step by step, and work for a place that the user has left is simply never finished.
+"""
+
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, lru_cache, partial
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyperftir._arrays import GOLDEN_RATIO, Array, moved, spread_out
+from hyperftir._cleaning.band_weights import BandMap, term_or_ratio
+from hyperftir._cleaning.pixels import without_masked
+from hyperftir._cube.reader import Cube
+from hyperftir._errors import HyperftirError, UsageError
+from hyperftir._export.colours import limits
+from hyperftir._model.grid import Region, binned_span, pixels_of_region
+from hyperftir._store.reading import StoredCube
+from hyperftir._viewer.stack import Area, Stack
+
+SQUARE = 256
+# Seconds of work for one answer, and of quiet before the overview is built on
+_MOMENT, _QUIET = 0.06, 0.3
+_REMEMBERED, _AT_ONCE = 256, 3
+_MAP_CHUNK = 1024
+_SAMPLED_TILES = 8
+
+
+class Answer(NamedTuple):
+    """Values, and the share of the work on them that is `done`."""
+
+    values: Array
+    done: float
+
+
+class Layer(NamedTuple):
+    """One or two weighted sums of a stack's planes. Two are a ratio."""
+
+    stack: Stack
+    terms: list[tuple[slice, Array]]
+    about: dict[str, Any]
+
+
+class _Work:
+    """An answer in the making. Its `steps` yield as they go, and yield None where what they have is worth showing."""
+
+    def __init__(self, steps: Iterator[Answer | None]) -> None:
+        self._steps = steps
+        self._answer: Answer | None = None
+        self._lock = threading.Lock()
+
+    def go_on(self) -> Answer:
+        deadline = time.monotonic() + _MOMENT
+        with self._lock:
+            for answer in self._steps:
+                self._answer = answer or self._answer
+                if answer is None or time.monotonic() > deadline:
+                    break
+            if self._answer is None:
+                raise HyperftirError("That could not be read. Try again.")
+            return Answer(self._answer.values.astype("<f4"), self._answer.done)
+
+
+class Slide:
+    """A cube that is being looked at. It is only read. What it lacks of an overview is built in `folder`."""
+
+    def __init__(self, cube: Cube, folder: Path) -> None:
+        self.cube = cube
+        self.damaged: set[Region] = set()
+        self.built = 0.0
+        self.problem = ""
+        scores = cube.dataset.variables.get("scores") if cube.path else None
+        stored: StoredCube | None = cube.stored if scores is None else scores.encoding.get("stored_cube")
+        # A compact store's few scores are read and binned in place of its many bands.
+        self._loadings: Array | None = cube.dataset.loadings.values if stored and scores is not None else None
+        read = stored.read if stored else lambda *index: cube[index]
+        self._spectra = Stack(stored.shape if stored else cube.shape, read, folder / "cube", self.damaged, stored)
+        for place in cube.dataset.encoding.get("lost_tiles", ()) if stored else ():
+            self._spectra.note_damage(place)
+        self._maps = {
+            name: Stack(
+                (1, *cube.shape[1:]),
+                partial(_read_map, image.read),
+                folder / str(number),
+                self.damaged,
+                side=_MAP_CHUNK,
+                is_categorical=np.dtype(image.dtype).kind != "f",
+            )
+            for number, (name, image) in enumerate(cube.maps.items())
+        }
+        self.layer = lru_cache(64)(self._layer)
+        self._works: OrderedDict[Hashable, _Work] = OrderedDict()
+        self._lock = threading.Lock()
+        self._turns = threading.Semaphore(_AT_ONCE)
+        self._last_asked = time.monotonic()
+
+    def _layer(self, spec: str) -> Layer:
+        """A map by its name after "map:", or a band as `band_map` takes it."""
+        labels = self.cube.labels
+        if spec.startswith("map:"):
+            if spec[4:] not in self._maps:
+                raise UsageError("The store has no map of that name. Choose one from the list.")
+            return Layer(self._maps[spec[4:]], [(slice(0, 1), np.ones(1))], {})
+        band = BandMap.parse(spec)
+        terms = band.weights(self.cube.wavenumbers, "The spectrum")
+        about: dict[str, Any] = {"units": band.units(str(labels.attrs_of(labels.variable).get("units", "")))}
+        if len(terms) == 2:  # where the second band is all but absent the ratio is noise, which must not set the scale
+            above, below = (weights @ self.sample[span] for span, weights in terms)
+            is_sound = abs(below) > 0.1 * limits(abs(below))[1]
+            about["limits"] = limits(term_or_ratio(above, below)[is_sound])
+        if self._loadings is not None:
+            terms = [(slice(0, len(self._loadings)), self._loadings[:, span] @ weights) for span, weights in terms]
+        return Layer(self._spectra, terms, about)
+
+    @cached_property
+    def sample(self) -> Array:
+        """(bands, pixels): a row from each of a few tiles that have data."""
+        stack = self._spectra
+        whole = (slice(0, stack.shape[1]), slice(0, stack.shape[2]))
+        areas = [area for _, area in stack.areas_within(whole)]
+        order = [*spread_out(_SAMPLED_TILES, len(areas)), *spread_out(3 * _SAMPLED_TILES, len(areas))]
+        found = [np.empty((self.cube.shape[0], 0), np.float32)]
+        for turn, number in enumerate(islice(cycle(order), 4 * _SAMPLED_TILES)):
+            rows, columns = areas[number]
+            row = rows.start + int((rows.stop - rows.start) * ((turn * GOLDEN_RATIO + 0.5) % 1))
+            values = without_masked(
+                self._as_bands(stack.read(1, slice(0, stack.shape[0]), (slice(row, row + 1), columns))[:, 0])
+            )
+            values = values[:, np.isfinite(values).any(axis=0)]
+            found += [values] if values.size else []
+            if len(found) > _SAMPLED_TILES:
+                break
+        return np.hstack(found)
+
+    def _as_bands(self, planes: Array) -> Array:
+        return planes if self._loadings is None else np.asarray(self._loadings.T @ planes)
+
+    def square(self, spec: str, n: int, column: int, row: int) -> Answer:
+        """SQUARE x SQUARE values of a layer, each of which stands for n x n pixels."""
+        height, width = self.cube.shape[1:]
+        side = SQUARE * n
+        if (
+            n < 1
+            or n & (n - 1)
+            or n > 2 * max(height, width)
+            or not (0 <= row * side < height and 0 <= column * side < width)
+        ):
+            raise UsageError("That square is not part of the image.")
+        area = slice(row * side, min(height, (row + 1) * side)), slice(column * side, min(width, (column + 1) * side))
+        return self._go_on((spec, n, column, row), partial(_drawing, self.layer(spec), n, area))
+
+    def spectrum(self, box: Region) -> Answer:
+        """The mean of a box of pixels, leaving out what has no data."""
+        return self._go_on(box, partial(self._averaging, pixels_of_region("The image", box, self.cube.shape[1:])))
+
+    def _averaging(self, area: Area) -> Iterator[Answer]:
+        stack = self._spectra
+        sums, counts = np.zeros((2, stack.shape[0]))
+        parts = [part for _, part in stack.areas_within(area)]
+        # In a scattered order, so that the mean so far already stands for the whole box
+        for done, number in enumerate(np.argsort(np.arange(len(parts)) * GOLDEN_RATIO % 1), 1):
+            for planes in stack.runs(slice(0, stack.shape[0]), parts[number], 1):
+                values = stack.read(1, planes, parts[number]).reshape(planes.stop - planes.start, -1)
+                known = np.isfinite(values)
+                sums[planes] += values.sum(axis=1, dtype=np.float64, where=True if known.all() else known)
+                counts[planes] += np.count_nonzero(known, axis=1)
+            if done < len(parts):
+                yield Answer(self._as_bands(sums / np.where(counts, counts, np.nan)), done / len(parts))
+        yield Answer(self._as_bands(sums / np.where(counts, counts, np.nan)), 1)
+
+    def _go_on(self, key: Hashable, begin: Callable[[], Iterator[Answer | None]]) -> Answer:
+        with self._lock:
+            work = self._works[key] = self._works.pop(key) if key in self._works else _Work(begin())
+            if len(self._works) > _REMEMBERED:
+                self._works.popitem(last=False)
+        try:
+            with self._asked():
+                return work.go_on()
+        except Exception:
+            self._works.pop(key, None)
+            raise
+
+    @contextmanager
+    def _asked(self) -> Iterator[None]:
+        with self._turns, np.errstate(all="ignore"):
+            self._last_asked = time.monotonic()
+            yield
+            self._last_asked = time.monotonic()
+        if self._spectra.stored:
+            self._spectra.stored.witness.check()
+
+    def build(self, stopped: threading.Event) -> None:
+        """Build the levels that the store lacks, whenever the user asks for nothing else."""
+
+        def pause() -> None:
+            while time.monotonic() - self._last_asked < _QUIET and not stopped.wait(0.05):
+                pass
+            if stopped.is_set():
+                raise InterruptedError
+
+        try:
+            pause()
+            stacks = sorted([self._spectra, *self._maps.values()], key=lambda it: it is not self._maps.get("labels"))
+            blocks = [(stack, block) for stack in stacks for block in stack.blocks_to_build()]
+            # A map's block is far less work than a block of all bands.
+            shares = np.cumsum([30 + stack.shape[0] for stack, _ in blocks])
+            for (stack, block), share in zip(blocks, shares, strict=True):
+                stack.build(block, pause)
+                self.built = float(share / shares[-1])
+        except Exception as error:  # such as a full disk, or a fault in a user's lazy cube
+            self.problem = f"The overview was not finished ({error}), so wide views are slow."
+        self.built = 1.0
+
+
+def _read_map(read: Callable[[slice, slice], Array], planes: slice, rows: slice, columns: slice) -> Array:
+    return read(rows, columns)[None].astype(np.float32)
+
+
+def _drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
+    """A square from a coarser level first, if there is one, and then from the coarsest that shows all its detail."""
+    stack = layer.stack
+    levels = stack.levels_of(area)
+    sharp = max(level for level in levels if level <= n)
+    passes = [*[level for level in levels if level > n][:1], sharp]
+    values = np.full((SQUARE, SQUARE), np.nan, np.float32)
+    for number, level in enumerate(passes):
+        pieces = stack.pieces(area, level, max(n, level))
+        for done, piece in enumerate(pieces, 1):
+            sums = (
+                sum(
+                    np.tensordot(weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece), 1)
+                    for run in stack.runs(span, piece, level)
+                )
+                for span, weights in layer.terms
+            )
+            image = term_or_ratio(*(stack.reduced(np.asarray(each)[None], max(1, n // level))[0] for each in sums))
+            image = image.repeat(level // n, axis=0).repeat(level // n, axis=1) if level > n else image
+            part = values[*(binned_span(moved(span, whole.start), n) for span, whole in zip(piece, area, strict=True))]
+            part[...] = image[: part.shape[0], : part.shape[1]]
+            yield Answer(values, (number + done / len(pieces)) / len(passes))
+        if pieces and level != sharp:
+            yield None
+    yield Answer(values, 1)
