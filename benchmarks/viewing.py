@@ -23,7 +23,8 @@ from hyperftir._store.shard import shard_path
 _TIMED = """async (action) => {
     const started = performance.now(), times = [];
     await eval(action);
-    const isDrawn = () => squares.inView().length && squares.inView().every((square) => square.layer === squares.layer && square.done >= 0.5);
+    const hasAPicture = (square) => square.layer === squares.layer && square.done >= 0.5;
+    const isDrawn = () => !state.wanted && squares.inView().length && squares.inView().every(hasAPicture);
     for (const test of [isDrawn, () => !squares.unfinished().length]) {
         while (!test()) await new Promise((resolve) => setTimeout(resolve, 2));
         times.push(performance.now() - started);
@@ -92,9 +93,8 @@ def measure_one(bench: Bench, page: Page, name: str, store: Path) -> None:
             bench.show(f"{name}: a spectrum, the slowest of ten", max(times), "ms", at_most=150)
             page.evaluate(_TIMED, "map.setView([height / 2, width / 2], 0, {animate: false})")
             for step in range(60):
-                page.evaluate(
-                    f"map.panBy([{-200 if step % 20 < 10 else 200}, 30], {{animate: false}}); showLayer('{1000 + 20 * step}')"
-                )
+                move = f"map.panBy([{(-200, 200)[(step + 2) // 4 % 2]}, 0], {{animate: false}})"
+                page.evaluate(f"{move}; void showLayer('{1000 + 20 * step}')")
             bench.show(f"{name}: a picture after 60 quick moves", page.evaluate(_TIMED, "")[0], "ms", at_most=300)
             status = Path(f"/proc/{server.pid}/status").read_text(encoding="ascii")
             bench.show(

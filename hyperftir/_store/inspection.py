@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +17,7 @@ from hyperftir._store import format_1
 from hyperftir._store.manifest import HIDDEN_GROUPS, MANIFEST_FILE, MANIFEST_GROUP, Manifest, serialized
 from hyperftir._store.metadata import holds_all_of, layout_of, node_metadata
 from hyperftir._store.probe import StoreProbe
-from hyperftir._store.shard import ShardLayout, check_index, file_checksum, shard_digest, shard_path
+from hyperftir._store.shard import ShardLayout, check_index, file_checksum, shard_digest, shard_name, shard_path
 from hyperftir._system.folders import children, is_systems_own
 
 # Larger files are checked by their size when a store is opened, and by their own checksums when they are read.
@@ -126,16 +127,18 @@ def _check_shards(
     found: Inspection, layout: ShardLayout, written: dict[Place, tuple[int, str]], every_byte: bool
 ) -> None:
     """Hold each shard against the size and the digest that it was `written` with. An empty digest is not compared."""
+    variable = found.store.variable
 
     def check(place: Place) -> None:
-        path = shard_path(found.store.path, found.store.variable, place)
+        path = f"{found.store.path}/{shard_name(variable, place)}"
         size, digest = written[place]
         try:
+            found_size = os.stat(path).st_size  # noqa: PTH116
             if every_byte:
-                if (shard_digest(path, layout), path.stat().st_size) != (digest, size) and digest:
+                if (shard_digest(Path(path), layout), found_size) != (digest, size) and digest:
                     found.edited.append(place)
-            elif path.stat().st_size != size:
-                check_index(path, layout)
+            elif found_size != size:
+                check_index(Path(path), layout)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             found.tiles[place] = "is missing"
         except DamagedTileError:

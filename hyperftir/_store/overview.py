@@ -7,7 +7,7 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._model.grid import Place
 from hyperftir._store.reading import StoredCube
-from hyperftir._store.shard import read_appendix, shard_path
+from hyperftir._store.shard import read_appendix, shard_name
 
 
 class TileOverview(NamedTuple):
@@ -24,7 +24,7 @@ def overview_planes(cube: StoredCube, place: Place, level: int, planes: slice) -
     first, skipped = divmod(planes.start, layout.planes)
     means = np.empty((-(-planes.stop // layout.planes) - first, layout.planes, height // level, width // level), "f4")
     number = layout.levels.index(level) * (depth // layout.planes) + first
-    if not read_appendix(shard_path(cube.store, cube.variable, place), layout, number, list(means)):
+    if not read_appendix(f"{cube.store}/{shard_name(cube.variable, place)}", layout, number, list(means)):
         return None
     return means.reshape(-1, *means.shape[2:])[skipped : skipped + planes.stop - planes.start]
 

@@ -115,7 +115,12 @@ class ShardLayout:
 
 
 def shard_path(store: Path, variable: str, place: Place) -> Path:
-    return store.joinpath(variable, "c", "0", str(place[0]), str(place[1]))
+    return store / shard_name(variable, place)
+
+
+def shard_name(variable: str, place: Place) -> str:
+    """Within the store. For thousands of tiles, making a Path of each takes longer than opening its file."""
+    return f"{variable}/c/0/{place[0]}/{place[1]}"
 
 
 def file_checksum(path: Path) -> str:
@@ -225,9 +230,9 @@ class _ChunkWriter:
         return len(packed)
 
 
-def read_appendix(path: Path, layout: ShardLayout, first: int, chunks: Sequence[Array]) -> bool:
+def read_appendix(path: Path | str, layout: ShardLayout, first: int, chunks: Sequence[Array]) -> bool:
     """Fill the chunks from those of a shard's appendix, beginning at that number. False if it has none."""
-    with path.open("rb") as file:
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
         entries, _ = _read_appendix_index(file, layout)
         for entry, chunk in zip(entries[first:], chunks, strict=False):
             _read_chunk(path, file, layout, entry, chunk)
@@ -291,7 +296,7 @@ def read_shard(path: Path, layout: ShardLayout, planes: slice, rows: slice, colu
             target[...] = chunk[first : first + target.shape[0], top : top + target.shape[1], columns]
 
 
-def _damaged(path: Path) -> DamagedTileError:
+def _damaged(path: Path | str) -> DamagedTileError:
     return DamagedTileError(f"{path} is cut or fails its checksum")
 
 
@@ -308,7 +313,7 @@ def _read_index(path: Path, file: BinaryIO, layout: ShardLayout) -> Array:
     return index
 
 
-def _read_checked(path: Path, file: Any, offset: int, out: Array) -> bytes:
+def _read_checked(path: Path | str, file: Any, offset: int, out: Array) -> bytes:
     """Fill `out`, and return the checksum that follows it."""
     file.seek(offset)
     file.readinto(out.data)
@@ -318,7 +323,7 @@ def _read_checked(path: Path, file: Any, offset: int, out: Array) -> bytes:
     return checksum
 
 
-def _read_chunk(path: Path, file: Any, layout: ShardLayout, entry: Array, chunk: Array) -> None:
+def _read_chunk(path: Path | str, file: Any, layout: ShardLayout, entry: Array, chunk: Array) -> None:
     offset, length = entry.tolist()
     if offset == _ABSENT:
         chunk[...] = np.nan

@@ -73,8 +73,8 @@ class Viewer:
                 ) from None
             stopped = threading.Event()
             builder = threading.Thread(target=slide.build, args=(stopped,), daemon=True)
-            for thread in (builder, threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True)):
-                thread.start()
+            builder.start()
+            threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
             stack.callback(builder.join, 5)
             stack.callback(server.shutdown)
             stack.callback(stopped.set)

@@ -31,7 +31,7 @@ SQUARE = 256
 _MOMENT, _QUIET = 0.06, 0.3
 _REMEMBERED, _AT_ONCE = 256, 3
 _MAP_CHUNK = 1024
-_SAMPLED_TILES = 8
+_SAMPLED_TILES = 6
 
 
 class Answer(NamedTuple):
@@ -124,12 +124,10 @@ class Slide:
     def sample(self) -> Array:
         """(bands, pixels): a row from each of a few tiles that have data."""
         stack = self._spectra
-        whole = (slice(0, stack.shape[1]), slice(0, stack.shape[2]))
-        areas = [area for _, area in stack.areas_within(whole)]
-        order = [*spread_out(_SAMPLED_TILES, len(areas)), *spread_out(3 * _SAMPLED_TILES, len(areas))]
+        order = [*spread_out(_SAMPLED_TILES, len(stack.tiles)), *spread_out(3 * _SAMPLED_TILES, len(stack.tiles))]
         found = [np.empty((self.cube.shape[0], 0), np.float32)]
         for turn, number in enumerate(islice(cycle(order), 4 * _SAMPLED_TILES)):
-            rows, columns = areas[number]
+            rows, columns = stack.grid.region(stack.tiles[number])
             row = rows.start + int((rows.stop - rows.start) * ((turn * GOLDEN_RATIO + 0.5) % 1))
             values = without_masked(
                 self._as_bands(stack.read(1, slice(0, stack.shape[0]), (slice(row, row + 1), columns))[:, 0])
@@ -229,14 +227,16 @@ def _drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
     stack = layer.stack
     levels = stack.levels_of(area)
     sharp = max(level for level in levels if level <= n)
-    passes = [*[level for level in levels if level > n][:1], sharp]
+    # A few planes of a few tiles come as quickly as their rough picture would.
+    is_quick = n == sharp <= 4 and sum(len(weights) for _, weights in layer.terms) <= 4
+    passes = [sharp] if is_quick else [*[level for level in levels if level > n][:1], sharp]
     values = np.full((SQUARE, SQUARE), np.nan, np.float32)
     for number, level in enumerate(passes):
         pieces = stack.pieces(area, level, max(n, level))
         for done, piece in enumerate(pieces, 1):
             sums = (
                 sum(
-                    np.tensordot(weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece), 1)
+                    np.einsum("b,byx", weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece))
                     for run in stack.runs(span, piece, level)
                 )
                 for span, weights in layer.terms

@@ -6,7 +6,7 @@ const Squares = L.GridLayer.extend({
 
   initialize(options) {
     L.GridLayer.prototype.initialize.call(this, options);
-    Object.assign(this, { squares: new Set(), layer: null, underWay: 0, colourOf: () => 0 });
+    Object.assign(this, { squares: new Set(), layer: null, underWay: 0, colours: {}, image: new ImageData(SQUARE, SQUARE) });
     this.on("tileunload", (event) => this.squares.delete(event.tile.square));
   },
 
@@ -61,24 +61,28 @@ const Squares = L.GridLayer.extend({
     this.ask();
   },
 
-  // `colourOf` gives a value's four bytes as one number.
-  recolour(colourOf) {
-    this.colourOf = colourOf;
-    this.squares.forEach((square) => this.paint(square));
+  // A value has the colour at (value - low) * scale in the `table`, whose entries are four bytes each.
+  recolour(table, low, scale) {
+    const earlier = this.colours;
+    this.colours = { table, low, scale };
+    if (earlier.table !== table || earlier.low !== low || earlier.scale !== scale) this.squares.forEach((square) => this.paint(square));
   },
 
   paint({ canvas, values, layer }) {
     if (layer !== this.layer) return;
-    const image = new ImageData(SQUARE, SQUARE), pixels = new Uint32Array(image.data.buffer), { colourOf } = this;
-    for (let i = 0; i < pixels.length; i++) pixels[i] = colourOf(values[i]);
-    canvas.getContext("2d", { willReadFrequently: true }).putImageData(image, 0, 0);
+    const { table, low, scale } = this.colours, last = table.length - 1, pixels = new Uint32Array(this.image.data.buffer);
+    for (let i = 0; i < pixels.length; i++) {
+      const at = (values[i] - low) * scale;
+      pixels[i] = at === at ? table[at < 0 ? 0 : at > last ? last : at | 0] : 0;
+    }
+    canvas.getContext("2d").putImageData(this.image, 0, 0);
   },
 
   // Some of the values that are in view
   sample() {
     const shown = this.inView().filter((square) => square.layer === this.layer);
     const bounds = this._map.getBounds(), found = [];
-    const step = width * height < 2 ** 14 ? 1 : 2 * shown.length + 5;
+    const step = width * height < 2 ** 14 ? 1 : 10 * shown.length + 7;
     for (const { values, n, column, row } of shown) {
       for (let i = 0; i < values.length; i += step) {
         const x = (column * SQUARE + (i % SQUARE) + 0.5) * n, y = (row * SQUARE + Math.floor(i / SQUARE) + 0.5) * n;

@@ -45,19 +45,19 @@ class Stack:
     _built: set[Place] = field(default_factory=set)
 
     @cached_property
-    def _grid(self) -> Grid:
+    def grid(self) -> Grid:
         return self.stored.grid if self.stored else Grid(self.shape[1:], (self.side, self.side))
 
     @cached_property
     def tiles(self) -> list[Place]:
         """Those that may have data."""
-        return [place for place in self._grid.places if not (self.stored and place in self.stored.empty)]
+        return [place for place in self.grid.places if not (self.stored and place in self.stored.empty)]
 
     def areas_within(self, area: Area) -> Iterator[tuple[Place, Area]]:
         """Each tile that may have data there, and its part of the area."""
-        for place in self._grid.places_within(*area):
+        for place in self.grid.places_within(*area):
             if not (self.stored and place in self.stored.empty):
-                rows, columns = self._grid.region(place)
+                rows, columns = self.grid.region(place)
                 yield place, (overlap(rows, area[0]), overlap(columns, area[1]))
 
     @property
@@ -67,7 +67,7 @@ class Stack:
     @cached_property
     def _cached_levels(self) -> list[int]:
         """Those that the store lacks, as far as they are needed and have room."""
-        values = self.shape[0] * len(self.tiles) * math.prod(self._grid.tile_shape)
+        values = self.shape[0] * len(self.tiles) * math.prod(self.grid.tile_shape)
         room = min(shutil.disk_usage(self.folder.parent).free / 8, _MOST_BYTES)
         if self.shape[0] == 1:  # a map's finest level would be read no faster than the map
             room = min(room, 2**25)
@@ -169,13 +169,13 @@ class Stack:
         return out
 
     def note_damage(self, place: Place) -> None:
-        rows, columns = self._grid.region(place)
+        rows, columns = self.grid.region(place)
         self.damaged.add((columns.start, rows.start, columns.stop - columns.start, rows.stop - rows.start))
 
     def _read_tile(self, level: int, planes: slice, place: Place, part: Area) -> Array:
         means = overview_planes(self.stored, place, level, planes) if self.stored and level > 1 else None
         if means is not None:
-            return _cut(means, self._grid.region(place), part, level)
+            return _cut(means, self.grid.region(place), part, level)
         values = self.read_whole(planes, *part)
         values = np.abs(values) if values.dtype.kind == "c" else values
         return self.reduced(np.where(np.isinf(values), np.nan, values) if not self.stored else values, level)

@@ -70,13 +70,17 @@ function showLegend() {
 
 // Unless the limits are given, they follow the values in view until a new layer has come in full.
 function recolour() {
-  if (state.about.kinds.length) {
-    const colours = new Map(state.about.kinds.map(([value, , colour]) => [value, packedColour(colour)]));
-    return squares.recolour((value) => colours.get(value) ?? 0);
+  const { kinds } = state.about;
+  if (kinds.length) {
+    // With a clear entry at each end, for values that are of no kind
+    state.about.table ??= Uint32Array.from({ length: Math.max(...kinds.map(([value]) => value)) + 3 }, (_, i) => {
+      const kind = kinds.find(([value]) => value === i - 1);
+      return kind ? packedColour(kind[2]) : 0;
+    });
+    return squares.recolour(state.about.table, -1, 1);
   }
   const [low, high] = (state.shownLimits = state.limits ?? state.about.limits ?? limitsOf(squares.sample()));
-  const scale = 256 / (high - low);
-  squares.recolour((value) => (value === value ? palette[clamp(Math.floor((value - low) * scale), 0, 255)] : 0));
+  squares.recolour(palette, low, 256 / (high - low));
   ["low", "high"].forEach((id, i) => {
     if (document.activeElement !== byId(id)) byId(id).value = state.limits ? state.limits[i] : Number(state.shownLimits[i].toPrecision(4));
   });
