@@ -15,6 +15,7 @@ from ._jobs.api import ingest as ingest
 from ._jobs.entry import BatchRow as BatchRow
 from ._report.page import report as report
 from ._steps.bin_pixels import bin_pixels as bin_pixels
+from ._steps.correct_mie import correct_mie as correct_mie
 from ._steps.denoise import denoise as denoise
 from ._steps.emsc import emsc as emsc
 from ._steps.kmeans import kmeans as kmeans

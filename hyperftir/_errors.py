@@ -60,6 +60,13 @@ def byte_size(count: float) -> str:
     return f"{count:.3g} TB"
 
 
+def duration(seconds: float) -> str:
+    for unit, size, most in (("s", 1, 100), ("min", 60, 100), ("h", 3600, 72)):
+        if seconds < size * (most - 0.5):
+            return f"{seconds / size:.2g} {unit}"
+    return f"{seconds / 86400:.0f} days"
+
+
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         nearest = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(str(value), choices, n=1))

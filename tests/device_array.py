@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 METHODS = {"all", "any", "astype", "copy", "max", "mean", "min", "ravel", "reshape", "sum", "swapaxes", "transpose"}
 # CuPy has these, but they need cuBLAS, cuSOLVER or a kernel's result.
-_BEYOND_THE_HOST_RUNTIME = np.matmul, np.linalg.solve, np.flatnonzero
+_BEYOND_THE_HOST_RUNTIME = np.matmul, np.linalg.solve, np.linalg.svd, np.flatnonzero
 
 
 def pretend_cupy(monkeypatch):
@@ -62,6 +62,8 @@ def _compute(function, *args, **kwargs):
         return value.held if isinstance(value, DeviceArray) else value
 
     result = function(*bare(args), **{key: bare(value) for key, value in kwargs.items()})
+    if function is np.linalg.svd:
+        return tuple(map(DeviceArray, result))
     return DeviceArray(np.asarray(result)) if isinstance(result, np.ndarray | np.generic) else result
 
 

@@ -96,19 +96,19 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextmanager
-def watch(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
+def watch(name: str, unit: str) -> Iterator[Callable[[float, int], None]]:
     """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
     # A terminal has room for one live bar, and a batch on a cluster runs several measurements at once.
     if not (sys.stderr.isatty() and _bar.acquire(blocking=False)):
         last_tenth = -1
         last_time = time.monotonic()
 
-        def line(done: int, total: int) -> None:
+        def line(done: float, total: int) -> None:
             nonlocal last_tenth, last_time
             if 10 * done // total > last_tenth or time.monotonic() - last_time > 30:
-                last_tenth = 10 * done // total
+                last_tenth = int(10 * done // total)
                 last_time = time.monotonic()
-                note(f"{name}: {done}/{total} {unit}")
+                note(f"{name}: {done:g}/{total} {unit}")
 
         yield line
         return

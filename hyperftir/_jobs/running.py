@@ -1,5 +1,6 @@
 """Running a job to a finished store, from wherever an earlier run stopped."""
 
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hyperftir._checks.tiles import tile_faults
-from hyperftir._clusters.executors import Executor
+from hyperftir._clusters.executors import Executor, Threads
 from hyperftir._errors import HyperftirError, listing, log
 from hyperftir._jobs.fitting import fit_steps
 from hyperftir._jobs.job import Job
@@ -23,9 +24,10 @@ from hyperftir._output.planned import settings_of
 from hyperftir._output.publishing import mend_in_place, with_earlier_originals, write_the_rest
 from hyperftir._output.records import Record
 from hyperftir._output.resuming import changed_inputs, earlier_work, finished_tiles, inputs_of, kept_tiles, stamps_of
-from hyperftir._progress import progress_of
+from hyperftir._progress import part_watchers, progress_of
 from hyperftir._recipe.record import FUNCTIONS
 from hyperftir._steps.self_check import steps_run_on_a_gpu
+from hyperftir._steps.spectral import on_threads
 from hyperftir._store.shard import shard_path
 from hyperftir._system.atomic import writing
 from hyperftir._system.paths import check_space
@@ -86,7 +88,10 @@ def _run_locked(job: Job, destination: Destination, partial: Partial, executor: 
         )
 
     resumed = len(done)
-    pipeline = replace(pipeline, steps=job.steps)
+    steps = job.steps
+    if request.where.workers or not isinstance(executor, Threads):  # the cores are then counted out already
+        steps = tuple(on_threads(step, max(1, (request.where.workers or 1) // len(source.tiles))) for step in steps)
+    pipeline = replace(pipeline, steps=steps)
     task = TileTask(
         pipeline, job.fit, tuple(planned.maps), planned.labels.stored, planned.grid, planned.layout, partial.store, work
     )
@@ -158,7 +163,21 @@ def _run_tiles(
         shard_path(task.store, task.variable, (row, 0)).parent.mkdir(parents=True, exist_ok=True)
     if done:
         log.info("Resuming: %d of %d tiles are already done.", len(done), total)
-    with progress_of(source.path.name) as progress:
+    with progress_of(source.path.name) as progress, ExitStack() as stack:
+        lock = threading.Lock()
+        parts: dict[object, float] = {}
+        finished = set[object]()
+
+        def report(place: object, share: float) -> None:
+            with lock:
+                parts[place] = max(parts.get(place, 0), share)
+                if share == 1:
+                    del parts[place]
+                    finished.add(place)
+                progress(total - len(left) + len(finished) + round(sum(parts.values()), 3), total)
+
+        part_watchers[task.work] = lambda place, share: report(place, min(share, 0.99))
+        stack.callback(part_watchers.pop, task.work)
 
         def on_done(place: Place, record: Record) -> None:
             check()
@@ -169,7 +188,7 @@ def _run_tiles(
                 done[place] = record
                 if strict:  # at once, and not hours later
                     report_faults(source.path, tile_faults({place: record.findings}).values(), strict=True)
-            progress(len(done) + len(damaged), total)
+            report(place, 1)
 
         progress(len(done), total)
         if left:

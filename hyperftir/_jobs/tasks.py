@@ -24,6 +24,7 @@ from hyperftir._model.source import (
     telling_planes,
 )
 from hyperftir._output.records import Record, write_record
+from hyperftir._progress import as_part_of
 from hyperftir._steps.spectral import SpectralStep, reader_after
 from hyperftir._steps.step import Step
 from hyperftir._steps.survey import Look, OnSomeRows, Patch, PatchReader
@@ -203,7 +204,7 @@ class TileTask:
                 return
             if self.pipeline.cube:
                 state.findings["source"] = fingerprint_of_tile(tile)
-            with one_blas_thread():
+            with one_blas_thread(), as_part_of(self.work, state.place):
                 region = self.grid.region(state.place)
                 values, state.maps, state.totals = self.pipeline.run_steps(
                     tile, state, buffers, region, _finished_on_host

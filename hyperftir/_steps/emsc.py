@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hyperftir._arrays import Array
+from hyperftir._cleaning.products import product
 from hyperftir._errors import (
     HyperftirError,
     check_whole,
@@ -19,7 +20,7 @@ from hyperftir._recipe.record import StepEntry
 from hyperftir._steps.against_a_reference import ReferenceStep
 from hyperftir._steps.given_spectra import SpectraLike, open_given
 from hyperftir._steps.on_xarray import Labelled, run_step
-from hyperftir._steps.spectral import Spectra, product, renamed
+from hyperftir._steps.spectral import Spectra, renamed
 
 
 def emsc(

@@ -10,6 +10,7 @@ import numpy as np
 from hyperftir._arrays import Array
 from hyperftir._cleaning.clustering import fit_centres
 from hyperftir._cleaning.pixels import usable, with_gaps_filled
+from hyperftir._cleaning.products import product
 from hyperftir._errors import (
     HyperftirError,
     UsageError,
@@ -19,7 +20,7 @@ from hyperftir._model.labels import UNCUT, Labels
 from hyperftir._recipe.record import StepEntry, record_with_step, steps_done
 from hyperftir._steps.given_spectra import GivenSpectra, SpectraLike, open_given
 from hyperftir._steps.on_xarray import Labelled, run_step
-from hyperftir._steps.spectral import Spectra, SpectralStep, product
+from hyperftir._steps.spectral import Spectra, SpectralStep
 from hyperftir._steps.survey import Survey
 
 _USUAL_CLUSTERS, _MOST_CLUSTERS = 8, 256

@@ -8,6 +8,7 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._cleaning.band_weights import Band, BandMap
+from hyperftir._cleaning.products import product
 from hyperftir._errors import (
     UsageError,
     check_choice,
@@ -15,7 +16,7 @@ from hyperftir._errors import (
 from hyperftir._model.labels import Labels
 from hyperftir._recipe.record import StepEntry
 from hyperftir._steps.on_xarray import Labelled, run_step
-from hyperftir._steps.spectral import Spectra, SpectralStep, band_values, product, renamed
+from hyperftir._steps.spectral import Spectra, SpectralStep, band_values, renamed
 
 Method = Literal["vector", "snv", "band"]
 

@@ -61,6 +61,8 @@ def applied(step: Step, cube: Cube, given: StepInput) -> tuple[Cube, Labels]:
         made[name] = restored(cube, DIMS[1:], planes[number].astype(dtype), after.attrs_of(name))
     results = {name: values for name, values in after.results.items() if values is not before.results.get(name)}
     results |= {} if totals is None else step.results_from(totals)
+    if isinstance(totals, np.ndarray):
+        step.review(given.name, results)
     if "cluster_means" in results:
         carried = carried.drop_dims("cluster", errors="ignore")
         carried = carried.assign_coords(cluster=("cluster", np.arange(len(results["centres"])), ATTRS["cluster"]))

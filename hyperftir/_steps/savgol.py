@@ -11,11 +11,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hyperftir._arrays import Array, edges_of_runs, even_step, spans
+from hyperftir._cleaning.products import product
 from hyperftir._errors import HyperftirError, UsageError, check_whole
 from hyperftir._model.labels import Labels
 from hyperftir._recipe.record import StepEntry
 from hyperftir._steps.on_xarray import Labelled, run_step
-from hyperftir._steps.spectral import Spectra, SpectralStep, product, renamed
+from hyperftir._steps.spectral import Spectra, SpectralStep, renamed
 
 _ORDINALS = ("", "first", "second", "third", "fourth")
 # Bands that one matrix product makes

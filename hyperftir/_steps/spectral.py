@@ -1,7 +1,7 @@
 """Steps that look at one spectrum at a time.
 
 Such steps in a row are run together, on a few hundred pixels at a time, so that those stay in the processor's cache.
-Pixels without data are left out, and cost no work. A pixel's result never depends on which others share its batch.
+Pixels without data are left out, and cost no work. The batches are the same whichever driver runs the steps.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,16 +15,20 @@ import numpy as np
 from hyperftir._arrays import Array, edges_of_runs, on_host, spans
 from hyperftir._cleaning.band_weights import term_or_ratio
 from hyperftir._cleaning.pixels import beside
+from hyperftir._cleaning.products import product
 from hyperftir._cleaning.quantities import check_quantity
 from hyperftir._errors import listing
 from hyperftir._model.grid import Tiling
 from hyperftir._model.labels import Labels, fill_value
+from hyperftir._progress import report_part
 from hyperftir._recipe.bands import check_no_repeats, stretches
 from hyperftir._recipe.record import steps_done
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, PatchReader
+from hyperftir._system.parallel import allowed_cores
 
-_BATCH, _PANEL = 512, 64
+_BATCH = 512
+_TILES_AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,8 @@ class Site:
     tiling: Tiling
     number: int
     kept: tuple[slice, slice] | None
+    # The cores that one tile may use
+    threads: int
 
     @property
     def extent(self) -> str:
@@ -121,23 +127,6 @@ class Spectra:
         self.keep(has_data)
 
 
-def product(matrix: Array, values: Array) -> Array:
-    """`matrix @ values` for a batch. BLAS rounds by the sizes, so it always gets panels of one width."""
-    matrix = matrix.astype(values.dtype, copy=False)
-    bands, pixels = values.shape
-    whole, left = divmod(pixels, _PANEL)
-    out = np.empty((len(matrix), whole + bool(left), _PANEL), values.dtype)
-    if values.strides[1] != values.itemsize:
-        values = np.ascontiguousarray(values)
-    panels = values[:, : pixels - left].reshape(bands, whole, _PANEL)
-    np.matmul(matrix, panels.swapaxes(0, 1), out=out[:, :whole].swapaxes(0, 1))
-    if left:
-        last = np.zeros((bands, _PANEL), values.dtype)
-        last[:, :left] = values[:, -left:]
-        np.matmul(matrix, last, out=out[:, -1])
-    return out.reshape(len(matrix), -1)[:, :pixels]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpectralStep(Step):
     """A step whose result for a pixel depends on its fit and on that pixel's spectrum alone. It takes tables too."""
@@ -145,6 +134,8 @@ class SpectralStep(Step):
     runs_on_a_gpu: ClassVar[bool] = False
     # Whether pixels that another program has masked with zeros stay zeros, or become NaN
     keeps_zeros: ClassVar[bool] = True
+    # Whether a tile takes so long that the user should see it progress
+    is_slow: ClassVar[bool] = False
 
     site: Site = None  # type: ignore[assignment]
 
@@ -153,7 +144,8 @@ class SpectralStep(Step):
         check_quantity(given.name, labels, self.name, refused=())
         check_no_repeats(given.name, labels.axis)
         number = 1 + sum(entry["step"] == self.name for entry in steps_done(labels.attrs))
-        site = Site(given.name, labels.axis, _stretch_numbers(labels), labels.tiling, number, given.kept)
+        threads = -(-allowed_cores() // min(len(labels.tiling.places), _TILES_AT_ONCE))
+        site = Site(given.name, labels.axis, _stretch_numbers(labels), labels.tiling, number, given.kept, threads)
         return replace(self, site=site).prepare(labels)
 
     def prepare(self, labels: Labels) -> Self:
@@ -197,6 +189,11 @@ def _stretch_numbers(labels: Labels) -> Array:
     return np.cumsum(begins)
 
 
+def on_threads(step: Step, threads: int) -> Step:
+    """The step, held to so many threads within a tile."""
+    return replace(step, site=replace(step.site, threads=threads)) if isinstance(step, SpectralStep) else step
+
+
 def reader_after(steps: Sequence[Step], read: PatchReader) -> PatchReader:
     """A reader of the cube after the steps, from one of the cube before them."""
     for is_spectral, group in groupby(steps, lambda step: isinstance(step, SpectralStep)):
@@ -235,6 +232,8 @@ def _run_together(steps: Sequence[SpectralStep], patch: Patch) -> None:
                     step.transform(spectra)
                     spectra.drop_empty()
             _put_back(spectra, block[:depth, batch], batch.start)
+            if any(step.is_slow for step in steps):
+                report_part(batch.stop / block.shape[1])
     patch.values = beside(patch.values, block[:depth].reshape(depth, *shape))
 
 

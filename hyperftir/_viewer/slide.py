@@ -236,7 +236,7 @@ def _drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
         for done, piece in enumerate(pieces, 1):
             sums = (
                 sum(
-                    np.einsum("b,byx", weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece))
+                    np.einsum("b,byx->yx", weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece))
                     for run in stack.runs(span, piece, level)
                 )
                 for span, weights in layer.terms

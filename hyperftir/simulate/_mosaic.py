@@ -23,7 +23,7 @@ from hyperftir.radiometry import (
     single_beam_from_radiance,
 )
 from hyperftir.radiometry._labels import as_wavenumber, labelled
-from hyperftir.simulate import _faults, _gases, _tissue
+from hyperftir.simulate import _faults, _gases, _scattering, _tissue
 from hyperftir.simulate._interferogram import interferogram_from_spectrum
 
 _HIGHEST = agilent.LASER_WAVENUMBER / agilent.SAMPLING
@@ -60,6 +60,9 @@ class Mosaic:
         shuffled order. The truth has no gas.
     particles
         So many specks of a plastic, of 2 x 2 pixels each, with a band of their own at 2240 cm⁻¹.
+    scattering
+        The share of the protein that is in spheres with radii of 2.5 to 6 µm, which scatter as Mie's exact solution
+        says. 0.3 distorts the spectra clearly. The truth has no scattering.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class Mosaic:
     gas: float = 0.0
     gas_drift: float = 0.3
     particles: int = 0
+    scattering: float = 0.0
 
     def __post_init__(self) -> None:
         for name in self.faults:
@@ -97,6 +101,7 @@ class Mosaic:
             "noise, drift or seed": min(self.noise, self.drift, self.seed) >= 0,
             "gas": 0 <= self.gas <= 10 and 0 <= self.gas_drift <= 1,
             "number of particles": 0 <= self.particles <= 10_000,
+            "scattering": 0 <= self.scattering <= 1,
         }
         for name, within in limits.items():
             if not within:
@@ -154,7 +159,10 @@ class Mosaic:
         )
 
     def _beam(self, amounts: xr.DataArray, dtype: type) -> xr.DataArray:
-        absorptivity = _tissue.absorptivities(self._empty_beam.wavenumber).astype(dtype)
+        absorptivity = _tissue.absorptivities(self._empty_beam.wavenumber)
+        if len(amounts) > len(absorptivity):
+            absorptivity = xr.concat([absorptivity, _scattering.absorptivities(absorptivity.wavenumber)], "component")
+        absorptivity = absorptivity.astype(dtype)
         cores: dict[str, Any] = {
             "input_core_dims": [["component"], ["component", "wavenumber"]],
             "output_core_dims": [["wavenumber"]],
@@ -180,6 +188,8 @@ class Mosaic:
         ).clip(-3, 3)
         rng = np.random.default_rng([self.seed, 3, row, column] if place else [self.seed, 4])
         amounts = self._amounts(*(self._centres(slice(i * side, (i + 1) * side)) for i in (row, column)))
+        if self.scattering:
+            amounts = _scattering.with_spheres(amounts, self.scattering)
         tile = np.empty((self.points, side, side), np.float32)
         for rows in spans(0, side, max(1, 2**21 // (side * self.points))):
             signal = interferogram_from_spectrum(

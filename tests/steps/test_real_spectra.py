@@ -116,3 +116,36 @@ def test_clusters_are_as_tight_as_scikit_learns(table, clusters):
     rows = spectra.absorbance.values
     inertia = np.square(rows - found.centres.values[found.labels]).sum()
     assert inertia < 1.01 * KMeans(clusters, n_init=10, random_state=0).fit(rows).inertia_
+
+
+@pytest.fixture(scope="module")
+def scattered():
+    """The spectrum, the reference and the results of ME-EMSC's authors, as Orange ships them."""
+    folder = files("orangecontrib.spectroscopy") / "datasets" / "emsc"
+
+    def rows(name, count):
+        return np.loadtxt(folder / f"MieStd{name}.csv", usecols=range(1, count + 1), delimiter=",")
+
+    spectrum, reference = (
+        xr.DataArray(it[1], {"wavenumber": it[0]}) for it in (rows("1_rawSpec", 778), rows("2_refSpec", 751))
+    )
+    return spectrum, reference.interp_like(spectrum).fillna(0), rows("3_corr", 39)[2]
+
+
+def test_one_iteration_of_the_mie_correction_agrees_with_matlab(scattered):
+    spectrum, reference, expected = scattered
+    np.testing.assert_allclose(hyperftir.correct_mie(spectrum, reference, 1)[::20], expected, atol=1e-6)
+
+
+def test_the_mie_correction_agrees_with_biospectools(scattered, table):
+    from biospectools import MeEMSC
+
+    spectrum, reference, _ = scattered
+    for spectra, first in ((spectrum.expand_dims("sample"), reference), (table[::40], table.mean("sample"))):
+        first = first / first.max()
+        expected, details = MeEMSC(first.values.copy(), first.wavenumber.values).transform(spectra.values, details=True)
+        found = hyperftir.correct_mie(spectra, first)
+        assert np.sqrt(np.mean((found.values - expected) ** 2, axis=1)).max() < 1e-3
+        np.testing.assert_array_equal(found.mie_iterations, details.n_iterations)
+        np.testing.assert_allclose(found.mie_scale, details.scaling_coefs, rtol=1e-3)
+        np.testing.assert_allclose(found.mie_residual, details.rmses, rtol=1e-2)

@@ -147,6 +147,11 @@ splat = primitive(_real, _real)(lambda b, x: x)
 fma = primitive(_real, _real, _real, _real)(lambda b, x, y, z: emit_math(b, "fmuladd", x, y, z))
 sqrt = primitive(_real, _real)(lambda b, x: emit_math(b, "sqrt", x))
 absolute = primitive(_real, _real)(lambda b, x: emit_math(b, "fabs", x))
+rounded = primitive(_real, _real)(lambda b, x: emit_math(b, "rint", x))
+# Of a whole number from -126 to 127
+two_to_the = primitive(_real, _real)(
+    lambda b, x: b.bitcast(b.shl(b.add(b.fptosi(x, _INTS), _INTS([127] * LANES)), _INTS([23] * LANES)), _FLOATS)
+)
 # Both give their second argument where either is NaN, as the x86 instructions do.
 larger = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 smaller = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
