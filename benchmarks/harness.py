@@ -62,15 +62,16 @@ class Bench:
     repeats: int
     # On each sample, as a share of the centreburst. This gives about 3e-3 in absorbance.
     noise: float = 2e-4
+    # More keywords for the simulator
+    scene: dict[str, object] = field(default_factory=dict)
     missed: list[str] = field(default_factory=list)
 
     def mosaic(self, across: int, down: int, side: int = 128, points: int = 2056) -> Path:
         source, folder = self.folder / f"{side}-{points}", self.folder / f"{side}-{points}-{across}x{down}"
         if not source.exists():
             tiles = 4 if points == 2056 else 2, 1
-            Mosaic(tiles=tiles, tile_size=side, points=points, noise=self.noise, drift=0.2, gas=0.1, particles=1).write(
-                source
-            )
+            scene = {"noise": self.noise, "drift": 0.2, "gas": 0.1, "particles": 1} | self.scene
+            Mosaic(tiles=tiles, tile_size=side, points=points, **scene).write(source)
         if not folder.exists():
             folder.mkdir()
             tiles = sorted(source.glob("*.drd"))

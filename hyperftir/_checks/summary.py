@@ -26,6 +26,8 @@ FLAG_WORDS = {
     "clipped": "clipped",
     "spike": "with a spike",
     "zeros": "with zeros in place of data",
+    "repaired": "with a spike that was repaired",
+    "noisy": "noisy or blinking",
 }
 # No sample and no ordinary detector causes these.
 _ALARMING = ("spike", "zeros")
@@ -48,7 +50,7 @@ def sum_up_flags(source: str, background: str, tiles: list[Mapping[str, Any]]) -
     by_file = Counter[str]()
     for tile in tiles:
         for name, count in tile["flags"].items():
-            if name in FLAG_WORDS:
+            if name in FLAG_WORDS and name != "noisy":
                 own[name] += count
                 by_file[tile["name"]] += count
             else:  # the same detector pixels in every tile

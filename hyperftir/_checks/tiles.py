@@ -30,7 +30,7 @@ _LOST_PIXELS = 64
 # Enough to judge a tile by
 _SAMPLED_PIXELS = 1024
 # Rounding alone makes pixels differ by less than this share of their centreburst.
-_LEAST_NOISE = 3e-6
+LEAST_NOISE = 3e-6
 
 
 def sampled(block: Array, pixels: int = _SAMPLED_PIXELS) -> Array:
@@ -92,7 +92,7 @@ def fingerprint(samples: Array) -> str:
     with np.errstate(all="ignore"):
         noise = (samples[-1] - samples[-2]) / np.ptp(samples[:-2], axis=0)
     noise = noise[np.isfinite(noise)]
-    is_noisy = noise.size > 1 and noise.std(dtype=np.float64) > _LEAST_NOISE
+    is_noisy = noise.size > 1 and noise.std(dtype=np.float64) > LEAST_NOISE
     return hashlib.blake2b(samples[-4:].tobytes(), digest_size=8).hexdigest() if is_noisy else ""
 
 
@@ -135,4 +135,6 @@ def with_background(own: Array, background: Array | None) -> Array:
     flags = own.astype(np.uint16)
     if background is None:
         return flags
-    return np.where(flags == Flag.NO_SIGNAL, flags, flags | background[0].astype(np.uint16) << BACKGROUND_SHIFT)
+    theirs = background[0].astype(np.uint16)
+    noisy = theirs & np.uint16(Flag.NOISY)
+    return np.where(flags == Flag.NO_SIGNAL, flags, flags | noisy | (theirs ^ noisy) << BACKGROUND_SHIFT)

@@ -101,7 +101,7 @@ class MieModel:
         per_alpha = gammas[:, None] * g + 1j * nu * (1 + gammas[:, None] * n)
         w = (alphas[:, None, None] * per_alpha[:, None]).reshape(len(g), SIZES**2, -1)
         damping = np.exp(-w)
-        extinction = 2 + 4 * np.real(damping / w + (damping - 1) / w**2)
+        extinction: Array = 2 + 4 * np.real(damping / w + (damping - 1) / w**2)
         extinction -= (extinction @ g.swapaxes(1, 2)) * g / (g * g).sum(axis=2, keepdims=True)
         return extinction
 

@@ -91,7 +91,9 @@ def _compared(
     reference = Reference()
     if conversion.background:
         with TemporaryDirectory() as folder:
-            files = background_tiles(conversion.background, recipe, measurement.grid, Path(folder))
+            files = background_tiles(
+                conversion.background, recipe, measurement.grid, Path(folder), conversion.corrections
+            )
             reference = files.reference((0, 0), recipe, backend)
 
     shared = [place for place in measurement.tiles if place in vendor.tiles]

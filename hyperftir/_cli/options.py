@@ -76,6 +76,10 @@ GROUPS = {
         "ramp": Option(bool | None, None, "Default: on for single-sided interferograms.", ("--ramp/--no-ramp",)),
         "vendor_spectra": _switch("Take the vendor's own spectra, even where there are interferograms."),
     },
+    "The detector's faults": {
+        "despike": _switch("Repair single samples that a pixel's neighbours lack."),
+        "linearize": _switch("Measure each pixel's non-linearity in the background, and correct it."),
+    },
     "Interferograms as text": {
         "laser_wavenumber": Option(float, "CM-1", "The reference laser, such as 15798."),
         "sampling": Option(float, "N", "The laser's zero crossings per sample."),

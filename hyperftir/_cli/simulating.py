@@ -32,6 +32,7 @@ def simulate(
     gas_drift: Annotated[float, typer.Option(help="How much more and less of them the tiles have, as a share.")] = 0.3,
     particles: Annotated[int, typer.Option(metavar="N", help="Specks of a plastic, of 2 x 2 pixels.")] = 0,
     scattering: Annotated[float, typer.Option(help="The share of the protein that is in scattering spheres.")] = 0.0,
+    nonlinearity: Annotated[float, typer.Option(help="The detector's c in x + c x^2, such as -0.0064.")] = 0.0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     name: Annotated[str, typer.Option(help="The files' name.")] = "tissue",
     fault: Annotated[
@@ -45,7 +46,7 @@ def simulate(
     from hyperftir.simulate import Mosaic
 
     scene: dict[str, Any] = {"gas": gas, "gas_drift": gas_drift, "particles": particles, "faults": tuple(fault or ())}
-    scene["scattering"] = scattering
+    scene |= {"scattering": scattering, "nonlinearity": nonlinearity}
     mosaic = Mosaic(tiles=tiles, tile_size=tile_size, points=points, noise=noise, drift=drift, seed=seed, **scene)
     say(f"Wrote {mosaic.write(folder, name=name)}")
 

@@ -19,6 +19,7 @@ from hyperftir._cube.lazy import with_spectra
 from hyperftir._cube.opening import open_unchunked
 from hyperftir._errors import HyperftirError, encodable
 from hyperftir._model.acquisition import Acquisition
+from hyperftir._model.flags import is_sound
 from hyperftir._model.grid import USUAL_TILE, Region, Tiling, pixels_of_region
 from hyperftir._model.labels import ATTRS, VISIBLE_IMAGES, Labels, Status, attrs_for_bands, dims_of_result
 from hyperftir._model.source import PixelMap, VisibleImage
@@ -196,7 +197,7 @@ class Cube:
 
     def unflagged(self, rows: slice, columns: slice) -> Array:
         flags = self.flags(rows, columns)
-        return np.ones((len(self.y[rows]), len(self.x[columns])), bool) if flags is None else np.asarray(flags == 0)
+        return np.ones((len(self.y[rows]), len(self.x[columns])), bool) if flags is None else is_sound(flags)
 
     @cached_property
     def tile_status(self) -> Array | None:

@@ -58,7 +58,7 @@ def _planned_from_header(source: Source, store: StoreProbe, request: Request) ->
     zpd, background_zpd = (float(at if isinstance(at, int | float) else acquisition.zpd_index) for at in stated)
     sampling = sampling_of(acquisition)._replace(zpd=zpd)
     recipe = resolve(options, sampling, source=str(source.path), acquisition=acquisition, background_zpd=background_zpd)
-    attrs = {**source.labels.attrs, **recipe.attrs(), **request.storing.attrs()}
+    attrs = {**source.labels.attrs, **recipe.attrs(), **options.corrections, **request.storing.attrs()}
     labels = replace(source.labels, variable=recipe.variable, axis=recipe.wavenumbers, attrs=attrs)
     for step in request.steps:
         if isinstance(step, SpectralStep):  # which needs no background, and may drop bands

@@ -64,6 +64,8 @@ class ConvertKeywords(IngestKeywords, total=False):
     ramp: bool | None
     sweeps: Sweeps
     backend: Backend
+    despike: bool
+    linearize: bool
     laser_wavenumber: float | None
     sampling: float | None
     vendor_spectra: bool

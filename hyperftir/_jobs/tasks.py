@@ -75,7 +75,7 @@ class Pipeline:
         block = tile.read(buffers("tile", tile.shape, self.source_dtype))
         state.findings["source"] = fingerprint_of(block[telling_planes(len(block))])
         for rows in ShardLayout.for_tile(tile.shape).strips:
-            yield Strip(rows, block[:, rows])
+            yield Strip(rows, block[:, rows], block)
 
     def _run_steps(
         self, tile: Tile, state: TileState, buffers: Buffers, region: tuple[slice, slice], use: Callable[[Patch], T]
@@ -113,7 +113,7 @@ class Pipeline:
     ) -> Patch:
         def strips() -> Iterator[Strip]:
             block = tile.read(buffers("tile", tile.shape, self.source_dtype))
-            yield from (Strip(slice(row, row + 1), block[:, row : row + 1]) for row in rows.tolist())
+            yield from (Strip(slice(row, row + 1), block[:, row : row + 1], block) for row in rows.tolist())
 
         made = self.stage(state, strips(), partial(aligned, (self.depth, 1, tile.shape[2]), np.float32))
         values = np.concatenate([strip.values for strip in made], axis=1)

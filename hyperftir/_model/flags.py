@@ -2,6 +2,10 @@
 
 import enum
 
+import numpy as np
+
+from hyperftir._arrays import Array
+
 
 class Flag(enum.IntFlag):
     """The bits of `pixel_flags`. The background's own are the same, moved up by BACKGROUND_SHIFT."""
@@ -12,6 +16,9 @@ class Flag(enum.IntFlag):
     CLIPPED = 8
     SPIKE = 16
     ZEROS = 32
+    REPAIRED = 64
+    # Found in the background, but true of the detector's pixel in every tile, so it is not moved up
+    NOISY = 128
 
 
 BACKGROUND_SHIFT = 8
@@ -19,7 +26,10 @@ MEANINGS = {
     f"{prefix}{str(flag.name).lower()}": int(flag) << shift
     for prefix, shift in (("", 0), ("background_", BACKGROUND_SHIFT))
     for flag in Flag
+    if not (shift and flag == Flag.NOISY)
 }
+# The bits that keep a pixel out of fits. A repaired one is as good as any.
+UNSOUND = 0xFFFF & ~(int(Flag.REPAIRED) * (1 + (1 << BACKGROUND_SHIFT)))
 
 # Samples on each side of the nominal ZPD that are near it, and that are its core. The rest are far.
 NEAR, CORE = 40, 16
@@ -35,3 +45,9 @@ SPIKE_CONTRAST, SPIKE_WINDOW = 4.0, 24
 CLIP_HEIGHT, MIRROR_TOLERANCE = 0.2, 0.02
 # Zeros are lost data if the other far samples, and the mean, are all above this share of the highest.
 ZERO_GAP = 0.25
+
+
+def is_sound(flags: Array) -> Array:
+    """Where the checks found nothing that was left unmended. A user may have turned the map into floats."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray((flags == 0) | ((flags > 0) & (flags.astype(np.int64) & UNSOUND == 0)))

@@ -76,6 +76,7 @@ ATTRS: dict[str, dict[str, Any]] = {
         "flag_masks": list(MEANINGS.values()),
         "flag_meanings": " ".join(MEANINGS),
     },
+    "nonlinearity": {"long_name": "the detector's non-linearity, c in x + c x^2", "units": "1/V"},
     "water_amount": {"long_name": "water vapour that was removed, in times of its reference", "units": "1"},
     "co2_amount": {"long_name": "CO2 that was removed, in times of its reference", "units": "1"},
     "water_reference": {"long_name": "absorbance of water vapour", "units": "1"},

@@ -23,6 +23,7 @@ _RECIPE = {
     "Recipe": "preset {preset}, {apodization}, phase {phase}, ramp {ramp}",
     "Transform": "{double_sided}, {points_before} + 1 + {points_after} points about sample {nominal_zpd:g}, "
     "zero-filled to {fft_length}",
+    "Stood down": "{stood_down}",
     "Steps": "{steps}",
     "Gases removed": "{gases_removed}, by {gas_reference}",
     "Components": "{denoise_components}, of which {denoise_rare_components} for rare pixels",
@@ -58,7 +59,8 @@ def describe_spectra(attrs: Mapping[str, Any], wavenumbers: Array) -> dict[str, 
     step = even_step(wavenumbers)
     spacing = f", {step:.4g} apart" if step else ", unevenly spaced" if len(wavenumbers) > 1 else ""
     bands = f"{len(wavenumbers)} from {wavenumbers[0]:.1f} to {wavenumbers[-1]:.1f} cm-1{spacing}"
-    return {"Bands": bands} | _filled(_RECIPE, attrs)
+    asked = ", ".join(name for name in ("despike", "linearize") if attrs.get(name))
+    return {"Bands": bands} | ({"Detector": asked} if asked else {}) | _filled(_RECIPE, attrs)
 
 
 def describe_tile(place: Place, status: int) -> str:

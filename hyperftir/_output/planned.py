@@ -25,12 +25,12 @@ from hyperftir._store.shard import ShardLayout
 
 # A region smaller than a tile gets shards of a multiple of this side, which leaves it an overview.
 _TIDY = 16
-# A file is the same wherever, and however, it is named.
-_PATHS = ("source", "background", "gas_reference", "history", record.ATTRIBUTE)
+# A file is the same wherever, and however, it is named. The last two only repeat what others say.
+_PATHS = ("source", "background", "gas_reference", "history", "stood_down", record.ATTRIBUTE)
 # What a store that lacks one of these attributes was made with. Any other that it lacks only describes, and is
 # passed over. So neither a new option nor a new attribute turns an older store into a different one.
 _DEFAULTS: dict[str, Any] = {"spectra_made_by": None, "steps": None, "compact": None}
-_DEFAULTS |= {"tolerance": None, "source_region": None}
+_DEFAULTS |= {"tolerance": None, "source_region": None, "despike": None, "linearize": None}
 _DEFAULTS |= {each.name: None if each.default is MISSING else each.default for each in fields(Recipe)}
 
 

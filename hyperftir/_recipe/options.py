@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Literal, cast, get_args
 
-from hyperftir._errors import UsageError, check_choice, check_positive
+from hyperftir._errors import UsageError, check_choice, check_positive, check_switch
 
 Quantity = Literal["absorbance", "transmittance", "single-beam", "phase"]
 Preset = Literal["agilent", "precise"]
@@ -90,6 +90,13 @@ class TransformOptions:
     ramp: bool | None = None
     sweeps: Sweeps = "auto"
     backend: Backend = "auto"
+    despike: bool = False
+    linearize: bool = False
+
+    @property
+    def corrections(self) -> dict[str, int]:
+        """The detector's corrections that are asked for, as attributes."""
+        return {name: 1 for name in ("despike", "linearize") if getattr(self, name)}
 
     @property
     def transform_flags(self) -> list[str]:
@@ -114,6 +121,8 @@ class TransformOptions:
             raise UsageError(f"`--zero-fill` takes a power of two from 1 to 64, not {self.zero_fill!r}.")
         if self.wavenumber_range is not None:
             checked_range(self.wavenumber_range)
+        check_switch("despike", self.despike)
+        check_switch("linearize", self.linearize)
         check_positive("`--resolution`", self.resolution)
         check_positive("`--phase-resolution`", self.phase_resolution)
         given = isinstance(self.zpd, Real) and math.isfinite(self.zpd)

@@ -49,6 +49,7 @@ def _settled(attrs: Mapping[str, Any]) -> dict[str, Any]:
 def record_of_transform(options: TransformOptions, attrs: Mapping[str, Any]) -> dict[str, str]:
     """The attribute for spectra that were made with these options, and have these other attributes."""
     given = {key: plain(value) for key in _IF_GIVEN if (value := getattr(options, key)) is not None}
+    given |= dict.fromkeys(options.corrections, True)
     return _recorded(_settled(attrs) | {key: value for key, value in given.items() if value != "header"})
 
 

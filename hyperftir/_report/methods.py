@@ -36,7 +36,7 @@ def methods_of(cube: Cube) -> str:
     attrs = cube.labels.attrs
     recipe = recipe_in(attrs)
     sentences = [f"The data were processed with hyperftir {attrs.get('hyperftir_version', '')}".strip() + "."]
-    for describe in (_measurement, _transform):
+    for describe in (_measurement, _detector, _transform):
         with suppress(KeyError, TypeError, ValueError):
             sentences.append(describe(attrs, recipe))
     literature = dict(_LITERATURE)
@@ -62,6 +62,19 @@ def _measurement(attrs: Mapping[str, Any], recipe: Mapping[str, Any]) -> str:
     return (
         f"They were measured as {attrs['tiles_across']} x {attrs['tiles_down']} tiles of {attrs['tile_width']} x "
         f"{attrs['tile_height']} pixels{f' ({settings})' if settings else ''}."
+    )
+
+
+def _detector(attrs: Mapping[str, Any], recipe: Mapping[str, Any]) -> str:
+    sentences = {
+        "despike": "Single-sample spikes in the interferograms were replaced, as neighbouring pixels predicted.",
+        "linearize": "Each pixel's quadratic non-linearity was measured in the background, from its false signal at "
+        "200 to 600 cm-1, and corrected in the interferograms.",
+    }
+    return " ".join(
+        text
+        for key, text in sentences.items()
+        if recipe.get(key) and f"{key} stood down" not in attrs.get("stood_down", "")
     )
 
 

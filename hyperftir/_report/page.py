@@ -12,6 +12,7 @@ from hyperftir._export.colours import limits
 from hyperftir._export.formats import real_cube
 from hyperftir._export.targets import check_target, is_our_export
 from hyperftir._report import pictures
+from hyperftir._report.detector import raw_findings
 from hyperftir._report.figures import quality_figures, verdict_list, visible_figures
 from hyperftir._report.gas_drift import gas_in_tiles
 from hyperftir._report.quality import assess
@@ -64,7 +65,7 @@ def _page(cube: Cube, title: str) -> str:
     sample = sample_spectra(cube)
     images = cube.visible()
     quality = assess(cube, sample)
-    found = verdicts(cube, quality, gas_in_tiles(cube))
+    found = verdicts(cube, quality, gas_in_tiles(cube), raw_findings(cube))
     figures = quality_figures(cube, quality) + visible_figures(images)
     return page(
         cube,

@@ -12,7 +12,7 @@ from hyperftir._arrays import Array, spans, spread_out
 from hyperftir._cleaning.pixels import is_scaled, without_masked
 from hyperftir._cleaning.quantities import apparent_quantity, may_be_absorbance
 from hyperftir._cube.reader import Cube, Index
-from hyperftir._model.flags import MEANINGS
+from hyperftir._model.flags import MEANINGS, UNSOUND
 from hyperftir._model.labels import has_data
 from hyperftir._report.reduction import Binned, binning_for, runs
 from hyperftir._viewer.about import strongest_band
@@ -170,7 +170,16 @@ def assess(cube: Cube, sample: Array) -> Quality:
     looks_like_light = apparent_quantity(cube.wavenumbers, sample.mean(axis=1)) == "transmittance"
     is_other = cube.labels.is_rescaled or (may_be_absorbance(cube.labels) and (is_scaled(sample) or looks_like_light))
     return Quality(
-        limits, noise, baseline, flagged, zpd, counts.total(), counts.total() - counts[0], +kinds, seams, not is_other
+        limits,
+        noise,
+        baseline,
+        flagged,
+        zpd,
+        counts.total(),
+        sum(n for bits, n in counts.items() if bits & UNSOUND),
+        +kinds,
+        seams,
+        not is_other,
     )
 
 
@@ -179,6 +188,6 @@ def _count(cube: Cube, rows: slice, columns: slice, flags: Array, maps: Binned) 
     is_counted = np.ones(flags.shape, bool)
     if cube.tile_status is not None and cube.tile_numbers:
         is_counted = has_data(cube.tile_status)[np.ix_(cube.tile_numbers[0][rows], cube.tile_numbers[1][columns])]
-    maps.add(slice(2, 3), rows, columns, np.where(is_counted, flags != 0, np.nan)[None])
+    maps.add(slice(2, 3), rows, columns, np.where(is_counted, flags & UNSOUND != 0, np.nan)[None])
     counts = np.bincount(flags[is_counted])
     return Counter({int(bits): int(counts[bits]) for bits in np.flatnonzero(counts)})

@@ -14,6 +14,7 @@ from hyperftir._cube.reader import Cube
 from hyperftir._errors import listing
 from hyperftir._model.grid import tile_name
 from hyperftir._model.labels import Status, has_data
+from hyperftir._report.detector import RawFindings
 from hyperftir._report.gas_drift import Gas
 from hyperftir._report.quality import Quality
 
@@ -27,6 +28,8 @@ _UNSCALED = (
 _RESCALED = UNKNOWN, "Steps have changed the scale of these spectra.", "See the report of a conversion without them."
 # In absorbance, or as a share of a single beam: the least that is worth a note, and a check
 _NOISE, _SEAM, _GAS = (2e-3, 1e-2), (5e-4, 2e-3), {"water vapour": (1e-3, 3e-3), "CO₂": (3e-3, 1e-2)}
+# The same for the error that non-linearity causes in the strongest band
+_BENDING = (2e-3, 1e-2)
 # The share of flagged pixels that any detector may have
 _FEW = 0.01
 _TILES = {
@@ -44,7 +47,8 @@ _ADVICE = {
     "no_centreburst": "Where the sample is opaque, mask it or cut a thinner section.",
     "zpd_out_of_reach": "If the ZPD is out of reach everywhere, try --zpd search.",
     "clipped": "Against clipping, lower the integration time.",
-    "spike": "A spike gives a spectrum ripples, so leave those pixels out.",
+    "spike": "A spike gives a spectrum ripples, so convert with --despike, or leave those pixels out.",
+    "noisy": "Noisy pixels have no say in any fit.",
     "zeros": "Zeros come from a failed copy, so copy the files again.",
 }
 
@@ -56,7 +60,7 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def verdicts(cube: Cube, quality: Quality, gases: dict[str, Gas]) -> list[Verdict]:
+def verdicts(cube: Cube, quality: Quality, gases: dict[str, Gas], raw: RawFindings | None) -> list[Verdict]:
     sizes = (
         (_noise(cube, quality), _seams(cube, quality), _gas(cube, gases))
         if quality.has_known_scale
@@ -69,6 +73,7 @@ def verdicts(cube: Cube, quality: Quality, gases: dict[str, Gas]) -> list[Verdic
         Verdict("Noise", *sizes[0]),
         Verdict("Seams", *sizes[1]),
         Verdict("Gas drift", *sizes[2]),
+        Verdict("Detector", *_detector(cube, quality, raw)),
     ]
 
 
@@ -135,7 +140,8 @@ def _flagged(cube: Cube, quality: Quality) -> tuple[str, str, str]:
     kinds = Counter[str]()
     for kind, count in quality.flags.items():
         own = kind.removeprefix("background_")
-        kinds[own] = max(kinds[own], count)
+        if own != "repaired":
+            kinds[own] = max(kinds[own], count)
     share = quality.flagged_pixels / quality.pixels
     found = ", ".join(f"{count:,} {FLAG_WORDS[kind]}" for kind, count in kinds.most_common())
     advice = " ".join(_ADVICE[kind] for kind, _ in kinds.most_common(2))
@@ -216,3 +222,56 @@ def _gas(cube: Cube, gases: dict[str, Gas]) -> tuple[str, str, str]:
         advice = "Give --gas-reference a measured spectrum of air, and purge for longer next time."
     finding = f"In absorbance{after}, {', while '.join(parts)}.{unmeasured}"
     return CHECK if CHECK in levels.values() else NOTE, finding, advice
+
+
+def _detector(cube: Cube, quality: Quality, raw: RawFindings | None) -> tuple[str, str, str]:
+    if "preset" not in cube.labels.attrs:
+        return UNKNOWN, "Only interferograms show its faults.", "Convert those, and see that store's report."
+    parts = [_noisy_pixels(cube, quality), _spikes(cube, quality, raw), _nonlinearity(cube, raw)]
+    level = next(level for level in (CHECK, NOTE, GOOD, UNKNOWN) if level in [part[0] for part in parts])
+    findings, advice = (" ".join(filter(None, texts)) for texts in list(zip(*parts, strict=True))[1:])
+    return level, findings, advice or _NOTHING
+
+
+def _noisy_pixels(cube: Cube, quality: Quality) -> tuple[str, str, str]:
+    if "noisy" not in str(cube.labels.attrs_of("pixel_flags").get("flag_meanings")) or "pixel_flags" not in cube.maps:
+        return UNKNOWN, "Noisy pixels were not looked for.", ""
+    if not (count := quality.flags["noisy"]):
+        return GOOD, "No pixel is noisy.", ""
+    advice = "Noisy pixels are flagged and have no say in any fit, and --bin 2 dilutes them."
+    return CHECK if count > _FEW * quality.pixels else NOTE, f"{count:,} pixels are noisy or blinking.", advice
+
+
+def _spikes(cube: Cube, quality: Quality, raw: RawFindings | None) -> tuple[str, str, str]:
+    left = quality.flags["spike"] + quality.flags["background_spike"]
+    if cube.labels.attrs.get("despike"):
+        repaired = quality.flags["repaired"] + quality.flags["background_repaired"]
+        rest = f", and {left:,} still have one" if left else ""
+        return NOTE if left else GOOD, f"Spikes were repaired in {repaired:,} pixels{rest}.", ""
+    if raw and raw.struck:
+        return (
+            NOTE,
+            f"{raw.struck:,} of {raw.searched:,} pixels that were searched have a spike.",
+            "Convert with --despike.",
+        )
+    if left:
+        return NOTE, f"{left:,} pixels have a large spike.", "Convert with --despike."
+    return (GOOD, f"None of {raw.searched:,} pixels that were searched has a spike.", "") if raw else (UNKNOWN, "", "")
+
+
+def _nonlinearity(cube: Cube, raw: RawFindings | None) -> tuple[str, str, str]:
+    found = raw.bending if raw else "the interferograms are not at hand"
+    is_corrected = "nonlinearity" in cube.maps
+    if isinstance(found, str):
+        if is_corrected:
+            return GOOD, "The non-linearity was corrected.", ""
+        if "shows no non-linearity" in found:
+            return GOOD, "The background shows no non-linearity.", ""
+        return UNKNOWN, f"The non-linearity was not measured, as {found}.", ""
+    size = f"The non-linearity of {found.curvature:.2g} per volt"
+    where = f"{found.error:.1e} at {found.wavenumber:.0f} cm⁻¹, where the absorbance is {found.absorbance:.2g}"
+    if is_corrected:
+        return GOOD, f"{size} was corrected. It had caused an error of {where}.", ""
+    level = _level(abs(found.error), _BENDING)
+    advice = "--linearize corrects the non-linearity." if level == GOOD else "Convert with --linearize."
+    return level, f"{size} causes an error of {where}.", advice

@@ -11,6 +11,7 @@ import numpy as np
 from hyperftir._arrays import GOLDEN_RATIO, Array, moved, on_host, spread_out
 from hyperftir._cleaning.pixels import beside, masked_pixels, mean_spectrum
 from hyperftir._errors import HyperftirError
+from hyperftir._model.flags import is_sound
 from hyperftir._model.grid import Place, Tiling
 from hyperftir._model.labels import Labels
 
@@ -62,7 +63,7 @@ class Patch:
     def unflagged(self) -> Array:
         """The pixels in which the checks found nothing."""
         flags = self.maps.get("pixel_flags")
-        return np.ones(self.values.shape[1:], bool) if flags is None else np.asarray(flags == 0)
+        return np.ones(self.values.shape[1:], bool) if flags is None else is_sound(flags)
 
     @property
     def has_data(self) -> Array:

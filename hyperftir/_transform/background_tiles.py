@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 
@@ -11,12 +11,14 @@ import numpy as np
 from hyperftir._arrays import Array, on_host, scratch
 from hyperftir._backends.blocks import Reference
 from hyperftir._errors import HyperftirError
+from hyperftir._model.flags import Flag
 from hyperftir._model.grid import Grid, Place, tile_name
 from hyperftir._model.source import Source, Tile
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._system.atomic import replacing
 from hyperftir._system.paths import stamp
 from hyperftir._transform.conversion import Part
+from hyperftir._transform.corrections import Corrections
 from hyperftir._transform.reference import as_float32, make_reference, read_background
 
 _lock = threading.Lock()
@@ -44,6 +46,9 @@ class BackgroundTiles:
     first: Tile
     first_band: int = 0
     distinct: tuple[int, int] = (1, 1)
+    # What its file still needs. The same file and options always give the same, so `mending` tells these apart.
+    corrections: Corrections | None = field(default=None, compare=False)
+    mending: tuple[bool, bool] = (False, False)
 
     def _tile(self, place: Place) -> Tile:
         own = place[0] % self.distinct[0], place[1] % self.distinct[1]
@@ -68,8 +73,11 @@ class BackgroundTiles:
                 )
                 # One tile of a mosaic of backgrounds may well be opaque.
                 name = self.name if self.distinct == (1, 1) else ""
+                block, repaired = self.corrections.on_the_background(block) if self.corrections else (block, False)
                 try:
-                    _latest[key] = make_reference(recipe, backend, self.role, name, block[bands])
+                    made = make_reference(recipe, backend, self.role, name, block[bands])
+                    made.flags = None if made.flags is None else made.flags + np.float32(Flag.REPAIRED) * repaired
+                    _latest[key] = made
                 except HyperftirError as error:
                     del block  # A kept traceback would keep the file mapped.
                     raise error.with_traceback(None) from None
@@ -85,13 +93,15 @@ def _array_path(folder: Path, place: Place) -> Path:
     return folder / f"background_{tile_name(place)}.npy"
 
 
-def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path) -> BackgroundTiles:
+def background_tiles(part: Part, recipe: Recipe, grid: Grid, folder: Path, corrections: Corrections) -> BackgroundTiles:
     """The background as files: its own, or what the caller holds as an array, written to `folder`."""
     if part.aligned is None:
         assert isinstance(part.signal.data, Source)
-        return BackgroundTiles(
+        tiles = BackgroundTiles(
             part.signal.name, part.role, part.signal.data.tiles[0, 0], 0 if part.bands is None else int(part.bands[0])
         )
+        mending = corrections.despike, corrections.nonlinearity is not None
+        return replace(tiles, corrections=corrections, mending=mending) if part.role == "interferogram" else tiles
     variable, picks = part.aligned
     repeats = [dim in picks or variable.sizes[dim] == 1 for dim in "yx"]
     down, across = (1 if same else tiles for same, tiles in zip(repeats, grid.shape, strict=True))

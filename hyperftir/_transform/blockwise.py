@@ -22,6 +22,7 @@ from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._transform.background import GivenBackground
 from hyperftir._transform.conversion import Conversion, Part, plan_conversion
+from hyperftir._transform.corrected_arrays import corrected, spread_over
 from hyperftir._transform.labelled import Aligned
 from hyperftir._transform.reference import as_float32, make_reference
 from hyperftir._transform.signals import Signal
@@ -183,11 +184,17 @@ def spectra_from(
         of_agilent=sample.acquisition is not None,
         seeks_sweeps=options.sweeps == "auto",
     )
-    values, *maps = apply(conversion, backend, array, review)
+    corrections = conversion.corrections
+    mended, repairs = corrected(corrections, array) if corrections else (array, None)
+    values, *maps = apply(conversion, backend, mended, review)
+    if repairs is not None:
+        maps[-1] = maps[-1] | repairs
     dims = array.dims[1:]
     own = ATTRS[recipe.variable] | inherited_attrs(recipe.variable, attrs)
     variables: dict[str, Any] = {recipe.variable: (("wavenumber", *dims), values, own)}
     variables |= {name: (dims, image, ATTRS[name]) for name, image in zip(MAPS, maps, strict=True)}
+    if corrections.nonlinearity:
+        variables["nonlinearity"] = dims, spread_over(corrections, mended), ATTRS["nonlinearity"]
     coords = {name: coord.variable for name, coord in array.coords.items() if "opd" not in coord.dims}
     coords["wavenumber"] = xr.Variable("wavenumber", recipe.wavenumbers, ATTRS["wavenumber"])
     return xr.Dataset(variables, coords, attrs)

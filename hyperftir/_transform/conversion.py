@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, as_image, on_host
 from hyperftir._backends.centreburst import burst_energy
 from hyperftir._errors import HyperftirError, warn
 from hyperftir._model.labels import SPECTRA, identity
@@ -15,6 +15,7 @@ from hyperftir._recipe.recipe import Recipe, resolve
 from hyperftir._recipe.record import record_of_transform
 from hyperftir._transform.background import GivenBackground, open_background
 from hyperftir._transform.background_match import check_circumstances, check_geometry, check_single_beam, matching_bands
+from hyperftir._transform.corrections import Corrections, plan_corrections
 from hyperftir._transform.reference import screen_background
 from hyperftir._transform.signals import Signal
 
@@ -44,6 +45,7 @@ class Conversion:
     background: Part | None
     stored_phase: Part | None
     options: TransformOptions
+    corrections: Corrections
 
     def attrs(self) -> dict[str, Any]:
         about = {"background": ""}
@@ -53,8 +55,9 @@ class Conversion:
             if taken:
                 about |= {"background_acquired": taken.acquired, "background_optics_mode": taken.optics_mode}
         settled = self.recipe.attrs()
+        mending = self.options.corrections | self.corrections.attrs()
         record = record_of_transform(self.options, settled)
-        return {**identity(SPECTRA), **settled, **record, "backend": self.backend, **about}
+        return {**identity(SPECTRA), **settled, **record, **mending, "backend": self.backend, **about}
 
 
 def plan_conversion(
@@ -78,7 +81,7 @@ def plan_conversion(
         check_circumstances(background, sample, refuse=strict and given is None)
     elif stored_phase and (given is not None or options.phase_resolution is not None):
         warn("With stored_phase and no ratio, background and phase_resolution have no effect.")
-    elif given is not None:
+    elif given is not None and not options.linearize:
         warn(f"The background is not used for `--quantity {options.quantity}`.")
 
     recipe = resolve(
@@ -95,13 +98,35 @@ def plan_conversion(
     bands = bands_around(recipe.wavenumbers, needed)
     recipe = replace(recipe, first_bin=recipe.first_bin + bands.start, bands=bands.stop - bands.start)
     role = "interferogram" if background and background.sampling else "single_beam"
-    return Conversion(
-        recipe,
-        options.backend,
-        _part(role, background, sample, recipe) if background else None,
-        _part("phase", stored_phase, sample, recipe) if stored_phase else None,
-        options,
+    part, corrections = _with_corrections(
+        _part(role, background, sample, recipe) if background else None, sample, given, options, recipe
     )
+    phase = _part("phase", stored_phase, sample, recipe) if stored_phase else None
+    return Conversion(recipe, options.backend, part, phase, options, corrections)
+
+
+def _with_corrections(
+    part: Part | None, sample: Signal, given: GivenBackground, options: TransformOptions, recipe: Recipe
+) -> tuple[Part | None, Corrections]:
+    """The detector's corrections. A background in memory gets them at once, and one in a file when it is read."""
+    if not options.corrections:
+        return part, Corrections(recipe)
+    if part is None:  # nothing is divided, but a background can still show the non-linearity
+        if not (
+            options.linearize and (given is not None or (sample.acquisition and sample.acquisition.background_name))
+        ):
+            return part, plan_corrections(options, recipe, sample, "there is no background to measure it in", None)
+        background = open_background(given, sample)
+        check_geometry(background, sample)
+        own = _part("interferogram", background, sample, recipe) if background.sampling else None
+        return part, plan_corrections(options, recipe, sample, background, own.aligned if own else None)
+    corrections = plan_corrections(options, recipe, sample, part.signal, part.aligned)
+    if not (corrections and part.aligned and part.role == "interferogram"):
+        return part, corrections
+    variable = part.aligned.variable
+    values, repaired = corrections.on_the_background(as_image(on_host(variable.compute().data)))
+    mended = part.aligned._replace(variable=variable.copy(data=values.reshape(variable.shape)))
+    return replace(part, aligned=mended), replace(corrections, repaired=repaired)
 
 
 def nominal_zpd(signal: Signal, options: TransformOptions) -> float:

@@ -86,7 +86,7 @@ class Aligned(NamedTuple):
     picks: dict[Hashable, Array]
 
 
-def _detector_positions(array: xr.DataArray, dim: str) -> Array | None:
+def detector_positions(array: xr.DataArray, dim: str) -> Array | None:
     """Where each pixel is on the detector: by that coordinate, or else by its centre and the attributes."""
     if DETECTOR[dim] in array.coords:
         return np.asarray(array[DETECTOR[dim]])
@@ -101,11 +101,11 @@ def _detector_positions(array: xr.DataArray, dim: str) -> Array | None:
 
 def _detector_picks(part: xr.DataArray, sample: xr.DataArray, dim: str) -> Array | None:
     """Where each of the sample's pixels is in a background that is one detector tile, or a piece of one."""
-    wanted = _detector_positions(sample, dim)
+    wanted = detector_positions(sample, dim)
     if dim not in part.dims or wanted is None:
         return None
     # A lone row or column that does not name its detector position stands for all.
-    theirs = _detector_positions(part, dim) if part.sizes[dim] > 1 or DETECTOR[dim] in part.coords else None
+    theirs = detector_positions(part, dim) if part.sizes[dim] > 1 or DETECTOR[dim] in part.coords else None
     if theirs is None:
         if part.sizes[dim] != sample.attrs.get("tile_height" if dim == "y" else "tile_width"):
             return None

@@ -11,7 +11,9 @@ from hyperftir._backends.centreburst import burst_of_block
 from hyperftir._backends.selection import transform
 from hyperftir._checks.background import beam_flags, check_interferograms, check_single_beam_values, flags_of
 from hyperftir._checks.tiles import sampled
+from hyperftir._detector.noise import noisy_pixels
 from hyperftir._errors import HyperftirError
+from hyperftir._model.flags import Flag
 from hyperftir._model.source import DamagedTileError, Source, Tile
 from hyperftir._recipe.options import RATIOS
 from hyperftir._recipe.plan import Plan, background_plan, plan_for
@@ -49,6 +51,8 @@ def make_reference(recipe: Recipe, backend: str, role: str, name: str, block: Ar
         flags, amplitude = on_host(spectra.flags), on_host(spectra.centreburst)
         if name:
             check_interferograms(name, plan, on_host(sampled(block)), flags)
+        if name and recipe.never_zero:  # only a whole background of an imaging detector shows what is usual
+            flags = flags + np.float32(Flag.NOISY) * noisy_pixels(block, recipe.background_zpd, amplitude, flags == 0)
         beam = spectra.values if recipe.quantity in RATIOS else None
         reference = Reference(beam, burst_of_block(plan, _about_the_burst(plan, block), amplitude), flags=flags[None])
         if recipe.phase == "stored":

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, scratch
 from hyperftir._backends.blocks import Reference, Spectra
 from hyperftir._backends.selection import choose, runner
 from hyperftir._checks.summary import comment_on_zpd, count_flags, sum_up_flags
@@ -30,6 +31,7 @@ from hyperftir._recipe.recipe import Recipe
 from hyperftir._recipe.record import record_with_range
 from hyperftir._transform.background_tiles import BackgroundTiles, background_tiles
 from hyperftir._transform.conversion import Conversion
+from hyperftir._transform.corrections import Corrections
 from hyperftir._transform.signals import Signal
 
 T = TypeVar("T")
@@ -42,6 +44,8 @@ class Strip(NamedTuple):
 
     rows: slice
     values: Array
+    # All of the tile, as it was read
+    whole: Array | None = None
 
 
 @dataclass
@@ -69,8 +73,10 @@ class Workers(Protocol):
 class Stage:
     """What a job does first with each tile. Planning it writes nothing."""
 
-    # The per-pixel maps that it fills, with their types
-    maps: ClassVar[Mapping[str, str]] = {}
+    @property
+    def maps(self) -> Mapping[str, str]:
+        """The per-pixel maps that it fills, with their types."""
+        return {}
 
     @property
     def background(self) -> Signal | None:
@@ -120,7 +126,7 @@ class Copy(Stage):
         return self._copy, []
 
     def _copy(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
-        for rows, values in self._checked(tile, strips) if self.checks else strips:
+        for rows, values, _ in self._checked(tile, strips) if self.checks else strips:
             out = buffer()
             out[...] = values[self.bands or slice(None)]
             for plane in out if self.bands else ():
@@ -144,7 +150,10 @@ class Copy(Stage):
 class Transform(Stage):
     source: Source
     conversion: Conversion
-    maps = MAPS
+
+    @property
+    def maps(self) -> Mapping[str, str]:
+        return MAPS | ({"nonlinearity": "float32"} if self.conversion.corrections.nonlinearity else {})
 
     @property
     def background(self) -> Signal | None:
@@ -162,9 +171,10 @@ class Transform(Stage):
 
     def start(self, folder: Path) -> tuple[StripFunction, list[Path]]:
         recipe, part = self.conversion.recipe, self.conversion.background
-        background = background_tiles(part, recipe, self.source.grid, folder) if part else None
+        corrections = self.conversion.corrections
+        background = background_tiles(part, recipe, self.source.grid, folder, corrections) if part else None
         files = list(background.files()) if background else []
-        return _TransformTile(recipe, self.conversion.backend, background), files
+        return _TransformTile(recipe, self.conversion.backend, background, corrections), files
 
     def review(self, findings: Findings) -> None:
         tiles = list(findings.values())
@@ -183,6 +193,7 @@ class _TransformTile:
     recipe: Recipe
     backend: str
     background: BackgroundTiles | None
+    corrections: Corrections
 
     def __call__(self, tile: TileState, strips: Iterator[Strip], buffer: Callable[[], Array]) -> Iterator[Strip]:
         plan = plan_for(self.recipe)
@@ -191,16 +202,24 @@ class _TransformTile:
         reference = self.background.reference(tile.place, self.recipe, self.backend) if self.background else Reference()
         zpd, centreburst, flags = (tile.maps[name] for name in MAPS)
         excerpts = []
-        for rows, values in strips:
+        corner = tile.place[0] * flags.shape[0], tile.place[1] * flags.shape[1]
+        repaired = np.zeros(flags.shape, bool)
+        for rows, values, whole in strips:
             out = buffer()
-            run(plan, values, reference.strip(rows), Spectra(out, zpd[rows], centreburst[rows], flags[rows]))
+            mended = values
+            if self.corrections and whole is not None:
+                mended, repaired[rows] = self.corrections.on_the_sample(whole, rows, corner, partial(scratch, "mended"))
+            run(plan, mended, reference.strip(rows), Spectra(out, zpd[rows], centreburst[rows], flags[rows]))
             excerpts.append(excerpt(plan, sampled(values, _SAMPLED_PIXELS)))
             yield Strip(rows, out)
         samples = np.concatenate(excerpts, axis=1)
         status = tile_status(flags, samples)
         if status == Status.DAMAGED:
             raise DamagedTileError(f"{tile.name} has no signal in any pixel")
-        flags[...] = with_background(flags, reference.flags)
+        flags[...] = with_background(flags, reference.flags) | self.corrections.flags(repaired, corner)
+        if found := self.corrections.nonlinearity:
+            area = (slice(at, at + size) for at, size in zip(corner, flags.shape, strict=True))
+            tile.maps["nonlinearity"][...] = self.corrections.at(found.curvature, *area)
         tile.findings |= {
             "name": tile.name,
             "status": int(status),

@@ -42,6 +42,8 @@ def to_spectra(
     stored_phase: Labelled | None = None,
     sweeps: Sweeps = "auto",
     backend: Backend = "auto",
+    despike: bool = False,
+    linearize: bool = False,
 ) -> xr.Dataset:
     """Transform interferograms to spectra. The result is lazy if an input is.
 
@@ -77,6 +79,11 @@ def to_spectra(
         that are in memory. In lazy data it can only warn, once they are computed.
     backend
         "auto", "cuda", "cpu" or "numpy".
+    despike
+        Replace single samples that a pixel's neighbours lack, and flag the pixel as repaired.
+    linearize
+        Measure each pixel's non-linearity in the background, correct both for it, and add the map `nonlinearity`.
+        If the background cannot show it, a warning says why.
 
     Returns
     -------
@@ -105,6 +112,8 @@ def to_spectra(
         ramp=ramp,
         sweeps=sweeps,
         backend=backend,
+        despike=despike,
+        linearize=linearize,
     )
     given_phase = None if stored_phase is None else spectra_of(stored_phase, "phase", "stored phase")
     return spectra_of_sweeps(interferograms_of(interferograms, "sample"), background, options, given_phase)
@@ -132,6 +141,10 @@ def spectra_of_sweeps(
     if max(counts) == 1:
         one_each = [trace.squeeze(_SWEEP) for trace in traces]
         return spectra_from(interferograms_of(one_each[0], "sample"), one_each[1], centred, stored_phase)
+    if options.corrections:
+        raise HyperftirError(
+            f"{sample.name}: holds two sweeps, and `--despike` and `--linearize` work on one. Give one half."
+        )
     if options.quantity == "phase" or options.phase == "none" or stored_phase:
         raise HyperftirError(
             f"{sample.name}: holds two sweeps, and each has a phase of its own. Give one half of the trace."

@@ -1,5 +1,6 @@
 """What goes wrong in a measurement, and what only looks as if it had."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -43,6 +44,40 @@ def _dead(tile: Array, zpd: int, rng: np.random.Generator) -> Array:
     return np.broadcast_to(tile[-1], tile.shape)
 
 
+def _struck(tile: Array, zpd: int, rng: np.random.Generator) -> Array:
+    """One sample of each pixel, anywhere far from the ZPD, is off by 1% to 20% of the centreburst."""
+    far = np.flatnonzero(abs(np.arange(len(tile)) - zpd) > 64)
+    heights = rng.choice([-1, 1], tile.shape[1:]) * 0.01 * 20 ** rng.random(tile.shape[1:])
+    struck = tile.copy()
+    if far.size:
+        struck[rng.choice(far, tile.shape[1:]), *np.indices(tile.shape[1:])] += heights * np.ptp(tile, axis=0) / 2
+    return struck
+
+
+def _own_noise(tile: Array) -> tuple[np.random.Generator, float]:
+    """Random numbers that differ from tile to tile, and the size of the usual noise."""
+    return np.random.default_rng(zlib.crc32(tile[-1].tobytes())), max(float(np.diff(tile[-8:], axis=0).std()), 1e-4)
+
+
+def _noisy(tile: Array, zpd: int, rng: np.random.Generator) -> Array:
+    own, noise = _own_noise(tile)
+    return np.asarray(tile + 2 * noise * own.standard_normal(tile.shape, np.float32))
+
+
+def _blinking(tile: Array, zpd: int, rng: np.random.Generator) -> Array:
+    own, noise = _own_noise(tile)
+    return np.asarray(
+        tile + np.float32(15 * noise) * np.logical_xor.accumulate(own.random(tile.shape, np.float32) < 0.04)
+    )
+
+
+def bent(tile: Array, mean: float) -> Array:
+    """The response x + c x², with a c of this `mean` that is strongest in the middle, as on real detectors."""
+    bulge = np.sin(np.pi * (np.arange(tile.shape[1]) + 0.5) / tile.shape[1])
+    profile = 0.1 + np.outer(bulge, bulge)
+    return np.asarray(tile + (mean * profile / profile.mean()).astype(np.float32) * tile**2)
+
+
 def _shifted(samples: int) -> Change:
     return lambda tile, zpd, rng: np.roll(tile, min(samples, len(tile) // 2), axis=0)
 
@@ -78,12 +113,19 @@ EVERYWHERE: dict[str, Change] = {
     "dead-pixels": _in_a_few_pixels(_dead, 3),
     "clipped-pixels": _in_a_few_pixels(_clipped, 3),
 }
+_OF_THE_DETECTOR: dict[str, Change] = {
+    "noisy-pixels": _in_a_few_pixels(_noisy, 3),
+    "blinking-pixels": _in_a_few_pixels(_blinking, 3),
+}
 _IN_THE_HEADERS = ("background-stale", "background-other-mode", "header-zpd")
 FAULTS = (*IN_THE_BACKGROUND, *IN_THE_LAST_TILE, "tile-copied", *EVERYWHERE, *_IN_THE_HEADERS, "fringes", "gas-lines")
+# A fault's place in the list seeds it, so later ones come last.
+FAULTS += (*_OF_THE_DETECTOR, "small-spikes")
+IN_THE_LAST_TILE["small-spikes"] = _in_a_few_pixels(_struck, 60)
 
 
 def changed(tile: Array, zpd: int, seed: int, faults: tuple[str, ...], own: dict[str, Change]) -> Array:
-    for name, change in (own | EVERYWHERE).items():
+    for name, change in (own | EVERYWHERE | _OF_THE_DETECTOR).items():
         if name in faults:
             tile = change(tile, zpd, np.random.default_rng([seed, 5, FAULTS.index(name)]))
     return tile

@@ -63,6 +63,8 @@ class Mosaic:
     scattering
         The share of the protein that is in spheres with radii of 2.5 to 6 µm, which scatter as Mie's exact solution
         says. 0.3 distorts the spectra clearly. The truth has no scattering.
+    nonlinearity
+        The mean of c in the detector's response x + c x², with a centreburst of about 1. It is highest in the middle.
 
     Examples
     --------
@@ -85,6 +87,7 @@ class Mosaic:
     gas_drift: float = 0.3
     particles: int = 0
     scattering: float = 0.0
+    nonlinearity: float = 0.0
 
     def __post_init__(self) -> None:
         for name in self.faults:
@@ -102,6 +105,7 @@ class Mosaic:
             "gas": 0 <= self.gas <= 10 and 0 <= self.gas_drift <= 1,
             "number of particles": 0 <= self.particles <= 10_000,
             "scattering": 0 <= self.scattering <= 1,
+            "non-linearity": abs(self.nonlinearity) <= 0.05,
         }
         for name, within in limits.items():
             if not within:
@@ -174,6 +178,7 @@ class Mosaic:
         """One tile's interferograms, with its faults. The background has no place."""
         is_last = place == (self.tiles[1] - 1, self.tiles[0] - 1)
         tile = self._sound_tile((0, 0) if is_last and "tile-copied" in self.faults else place)
+        tile = _faults.bent(tile, self.nonlinearity) if self.nonlinearity else tile
         own = _faults.IN_THE_BACKGROUND if place is None else _faults.IN_THE_LAST_TILE if is_last else {}
         return _faults.changed(tile, self._geometry.zpd_index, self.seed, self.faults, own)
 

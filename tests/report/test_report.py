@@ -136,7 +136,7 @@ def test_odd_cubes_give_no_console_error_and_no_empty_panel(visit, clean_store, 
             "clean": ["Image", "Spectrum", "Mean spectrum", "Noise", "Baseline", "ZPD", "Visible image"],
         }[case]
     )
-    assert page.locator("#verdicts li").count() == 6 and page.locator("details").count() == (case == "clean")
+    assert page.locator("#verdicts li").count() == 7 and page.locator("details").count() == (case == "clean")
 
 
 def test_names_and_header_text_stay_text(visit, mosaic, tmp_path):

@@ -11,6 +11,7 @@ import hyperftir
 from helpers import tile_file
 from hyperftir import open_spectra
 from hyperftir._cube.reader import open_cube
+from hyperftir._report.detector import raw_findings
 from hyperftir._report.gas_drift import gas_in_tiles
 from hyperftir._report.quality import assess
 from hyperftir._report.reduction import sample_spectra
@@ -23,7 +24,7 @@ SCENE = {"tiles": (2, 2), "tile_size": 12, "points": 1041, "drift": 0.0, "wavenu
 
 def judged(given):
     cube = open_cube(given)
-    return verdicts(cube, assess(cube, sample_spectra(cube)), gas_in_tiles(cube))
+    return verdicts(cube, assess(cube, sample_spectra(cube)), gas_in_tiles(cube), raw_findings(cube))
 
 
 def findings(given):

@@ -37,7 +37,7 @@ from hyperftir._model.flags import (
     Flag,
 )
 
-_NO_SIGNAL, _NO_CENTREBURST, _OUT_OF_REACH, _CLIPPED, _SPIKE, ZEROS = map(int, Flag)
+_NO_SIGNAL, _NO_CENTREBURST, _OUT_OF_REACH, _CLIPPED, _SPIKE, ZEROS, *_ = map(int, Flag)
 # In place of a swing, which is never negative
 _IS_SPIKE = -1.0
 

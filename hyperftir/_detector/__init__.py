@@ -1,0 +1,1 @@
+"""The detector's own faults, which only interferograms show: spikes, noisy pixels and non-linearity."""

@@ -1,0 +1,137 @@
+"""What the detector's faults do to a cube: from its maps, and from its interferograms if those are still at hand."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hyperftir._arrays import Array, spread_out
+from hyperftir._backends.selection import transform
+from hyperftir._cleaning.pixels import NO_LIGHT
+from hyperftir._cube.reader import Cube
+from hyperftir._detector.mending import mend
+from hyperftir._detector.nonlinearity import Nonlinearity, straightened
+from hyperftir._errors import HyperftirError, log
+from hyperftir._formats.opening import interferogram_source
+from hyperftir._model.source import Source
+from hyperftir._recipe.bands import bands_within
+from hyperftir._recipe.plan import plan_for
+from hyperftir._recipe.recipe import Recipe
+from hyperftir._system.paths import stamp
+from hyperftir._transform.background import background_at
+from hyperftir._transform.corrections import measured_in_a_file
+from hyperftir._transform.reference import make_reference
+
+_TILES, _ROWS = 4, 8
+
+
+class Bending(NamedTuple):
+    """The mean `curvature` per volt, and the `error` that it causes in a band that is as high as this `absorbance`."""
+
+    curvature: float
+    error: float
+    absorbance: float
+    wavenumber: float
+
+
+class RawFindings(NamedTuple):
+    """So many of the `searched` pixels are `struck` by a spike. Text in place of a `Bending` says why there is none."""
+
+    struck: int
+    searched: int
+    bending: Bending | str
+
+
+def raw_findings(cube: Cube) -> RawFindings | None:
+    """From a few rows of a few tiles. None unless the cube names interferograms that are still there."""
+    attrs = cube.labels.attrs
+    recipe = Recipe.from_attrs(attrs)
+    if not (recipe and cube.acquisition and cube.tile_numbers and Path(str(attrs.get("source", ""))).is_absolute()):
+        return None
+    with suppress(HyperftirError, OSError), _quietly():
+        source = interferogram_source(Path(attrs["source"]))
+        if source.acquisition == cube.acquisition:
+            return _findings(cube, source, recipe)
+    return None
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """What opening the files has to say was said when they were converted."""
+
+    def is_from_elsewhere(record: logging.LogRecord, thread: int = threading.get_ident()) -> bool:
+        return record.thread != thread
+
+    log.addFilter(is_from_elsewhere)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_from_elsewhere)
+
+
+def _findings(cube: Cube, source: Source, recipe: Recipe) -> RawFindings:
+    assert cube.tile_numbers is not None
+    down, across = (set(along.tolist()) for along in cube.tile_numbers)
+    tiles = [tile for (row, column), tile in source.tiles.items() if row in down and column in across]
+    height, width = source.grid.tile_shape
+    count = min(height, max(_ROWS, 1024 // width))
+    # From the detector's edge to its middle and back, as the non-linearity differs between those
+    rows = slice((height // count) // 2, None, height // count)
+    blocks = [
+        tiles[at].read(np.empty(tiles[at].shape, np.float32))[:, rows].copy() for at in spread_out(_TILES, len(tiles))
+    ]
+    struck = sum(
+        int(mend(block, slice(0, block.shape[1]), recipe.nominal_zpd, None).repaired.sum()) for block in blocks
+    )
+    bending: Bending | str = "its background's interferograms are not at hand"
+    with suppress(HyperftirError, OSError):
+        if blocks and (background := _background_of(cube)):
+            tile = background.tiles[0, 0]
+            found = measured_in_a_file(tile, tuple(stamp(tile.path)), recipe)
+            empty = tile.read(np.empty(tile.shape, np.float32))[:, rows].copy()
+            bending = found if isinstance(found, str) else _bending(cube, recipe, found, rows, empty, blocks)
+    return RawFindings(struck, sum(block[0].size for block in blocks), bending)
+
+
+def _background_of(cube: Cube) -> Source | None:
+    path = Path(str(cube.labels.attrs.get("background", "")))
+    signal = background_at(path, cube.acquisition) if path.is_absolute() else None
+    taken = signal and signal.acquisition
+    is_the_same = taken and taken.acquired == cube.labels.attrs.get("background_acquired")
+    return signal.data if signal and signal.sampling and is_the_same and isinstance(signal.data, Source) else None
+
+
+def _bending(
+    cube: Cube, recipe: Recipe, found: Nonlinearity, rows: slice, empty: Array, blocks: list[Array]
+) -> Bending:
+    """Some pixels are converted with and without the correction, and compared in their strongest band."""
+    nu = np.arange(recipe.fft_length // 2 + 1) / (recipe.fft_length * recipe.opd_step)
+    bands = bands_within(nu, (cube.wavenumbers[0] - nu[1], cube.wavenumbers[-1] + nu[1]), cube.name, asked=False)
+    recipe = replace(recipe, quantity="absorbance", first_bin=bands.start, bands=bands.stop - bands.start)
+    some = spread_out(128, empty[0].size)
+
+    def converted(is_corrected: bool) -> Array:
+        def few(block: Array) -> Array:
+            response = (each[rows].reshape(1, -1)[:, some] for each in (found.curvature, found.level))
+            values = block.reshape(len(block), 1, -1)[..., some]
+            return straightened(values, *response) if is_corrected else values
+
+        reference = make_reference(recipe, "numpy", "interferogram", "", few(empty))
+        return np.hstack([transform("numpy", plan_for(recipe), few(block), reference).values[:, 0] for block in blocks])
+
+    before, after = (np.nan_to_num(converted(each)) for each in (False, True))
+    # The median keeps the noise at a dark end from passing for a band.
+    is_lit = np.median(abs(np.diff(after, 2, axis=0, prepend=0, append=0)), axis=1) < 0.1 + 0.5 * abs(
+        np.median(after, axis=1)
+    )
+    band = int(np.where(is_lit & (after.max(axis=1) < NO_LIGHT), np.percentile(after, 95, axis=1), -np.inf).argmax())
+    densest = np.argsort(after[band])[-max(1, after.shape[1] // 20) :]
+    error = float(np.median((before - after)[band, densest]))
+    return Bending(
+        float(found.curvature.mean()), error, float(np.median(after[band, densest])), recipe.wavenumbers[band]
+    )
