@@ -17,6 +17,7 @@ from octavvs.algorithms.mie_correction import rmiesc
 from threadpoolctl import threadpool_limits
 
 import hyperftir
+from hyperftir._steps import correct_mie
 from hyperftir.simulate import Mosaic
 
 
@@ -52,13 +53,21 @@ def measure(scattering: float) -> None:
     print("| Method | Spectra | Time for each | As fast as biospectools | Error | From biospectools |\n|" + "---|" * 6)
     results = []
     for name, (method, spectra) in methods.items():
-        started = time.perf_counter()
-        found = np.asarray(method(spectra))[:compared]
-        results.append(((time.perf_counter() - started) / len(spectra), found))
+        seconds = []
+        while len(seconds) < 3 and sum(seconds) < 3:  # the best of a few, as fresh memory is slow the first time
+            correct_mie._model.cache_clear()
+            started = time.perf_counter()
+            found = np.array(method(spectra)[:compared])
+            seconds.append(time.perf_counter() - started)
+        results.append((min(seconds) / len(spectra), found))
         pure = truth[:compared] / truth[:compared].max(axis=1, keepdims=True)
         scales = (found * pure).sum(axis=1, keepdims=True) / (found**2).sum(axis=1, keepdims=True)
         errors = [np.median(np.sqrt(np.mean(it**2, axis=1))) for it in (found * scales - pure, found - results[0][1])]
-        times = f"{1e3 * results[-1][0]:.2g} ms | {results[0][0] / results[-1][0]:,.0f} x"
+        times = (
+            f"{1e3 * results[-1][0]:.3g} ms | {results[0][0] / results[-1][0]:,.1f} x"
+            if results[-1][0] > 1e-7
+            else " | "
+        )
         print(f"| {name} | {len(spectra):,} | {times} | {errors[0]:.2g} | {errors[1]:.1g} |", flush=True)
 
 

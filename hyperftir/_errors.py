@@ -3,12 +3,17 @@
 import difflib
 import logging
 import math
+import threading
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral, Real
+from typing import TypeVar
 
 from hyperftir._wording import worded
 
+S = TypeVar("S")
+T = TypeVar("T")
 log = logging.getLogger("hyperftir")
 
 
@@ -41,6 +46,23 @@ def warn(message: str) -> None:
     warnings.warn(worded(message), HyperftirWarning, stacklevel=3)
 
 
+def for_each(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """Do the work for all items, though it fail for some. Then raise one error for those."""
+    done, failures = [], []
+    for item in items:
+        try:
+            done.append(work(item))
+        except UsageError as error:
+            if not done:
+                raise
+            failures.append(str(error))
+        except (HyperftirError, OSError) as error:
+            failures.append(str(error))
+    if failures:
+        raise HyperftirError(f"{len(failures)} of {len(items)} failed. {' '.join(failures)}")
+    return done
+
+
 def encodable(text: str) -> str:
     """A file's name need not be valid Unicode, and netCDF and strict JSON readers hold nothing else."""
     return text.encode("utf-8", "backslashreplace").decode("utf-8").replace("\0", " ")
@@ -50,6 +72,20 @@ def listing(items: Sequence[object], most: int = 8) -> str:
     """The first few of `items`, for a message."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop what this thread logs meanwhile, for a look at files of which the user is told elsewhere."""
+
+    def is_from_elsewhere(record: logging.LogRecord, thread: int = threading.get_ident()) -> bool:
+        return record.thread != thread
+
+    log.addFilter(is_from_elsewhere)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_from_elsewhere)
 
 
 def byte_size(count: float) -> str:

@@ -1,13 +1,15 @@
-"""How long work reports its progress. The command watches it, and a Python caller sees nothing."""
+"""How long work reports its progress. The command watches it, and a Python caller only if it asks to."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 
 # Called with how much is done, and of how much
-Progress = Callable[[float, int], None]
-Watcher = Callable[[str, str], AbstractContextManager[Progress]]
+Progress = Callable[[float, int], object]
+# From the work's name, its unit, and whether it is the conversion of the tiles and not some work around that
+Watcher = Callable[[str, str, bool], AbstractContextManager[Progress]]
 
 _watcher = ContextVar[Watcher | None]("watcher", default=None)
 _part = ContextVar[Callable[[float], None] | None]("part", default=None)
@@ -32,7 +34,7 @@ def report_part(share: float) -> None:
 
 
 @contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
+def watched_by(watcher: Watcher | None) -> Iterator[None]:
     token = _watcher.set(watcher)
     try:
         yield
@@ -40,6 +42,30 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def progress_of(name: str, unit: str = "tiles") -> AbstractContextManager[Progress]:
+def progress_of(name: str, unit: str = "tiles", *, is_main: bool = False) -> AbstractContextManager[Progress]:
     watcher = _watcher.get()
-    return watcher(name, unit) if watcher else nullcontext(lambda done, total: None)
+    return watcher(name, unit, is_main) if watcher else nullcontext(lambda done, total: None)
+
+
+@contextmanager
+def summed_up_for(callback: Progress, total: int) -> Iterator[None]:
+    """Tell the callback how many of all measurements' tiles are done. That never falls, and it ends at the `total`."""
+    lock = threading.Lock()
+    told = -1.0
+    shares: dict[object, float] = {}
+
+    def tell(key: object, done: float) -> None:
+        nonlocal told
+        with lock:
+            shares[key] = done
+            if (now := min(total, sum(shares.values()))) > told:
+                told = now
+                callback(now, total)
+
+    def watcher(name: str, unit: str, is_main: bool) -> AbstractContextManager[Progress]:
+        key = object()
+        return nullcontext(lambda done, _: tell(key, done) if is_main else None)
+
+    with watched_by(watcher):
+        yield
+    tell(None, total)  # for those that failed, or that another process did

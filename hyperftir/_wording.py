@@ -17,7 +17,7 @@ _PHRASES = {
     "--no-ramp": "ramp=False",
 }
 _SWITCHES = {"compact", "denoise", "dry_run", "overwrite", "ramp", "remove_gases", "report", "strict", "vendor_spectra"}
-_SWITCHES |= {"despike", "linearize"}
+_SWITCHES |= {"despike", "linearize", "trust_finished"}
 _KEYWORDS = {"range": "wavenumber_range", "pixel": "pixels", "band": "bands", "fault": "faults", "step": "steps"}
 _KEYWORDS |= {"map": "maps"}
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from hyperftir._archive.gathering import background_files, companions_of, vendors_spectra_of
 from hyperftir._archive.restoring import Content, data_file, holds, pieces_of, what_it_lacks
-from hyperftir._errors import HyperftirError, listing
+from hyperftir._errors import HyperftirError, for_each, listing
 from hyperftir._formats.agilent.reader import AgilentFormat, Measurement
 from hyperftir._formats.opening import interferogram_source, locate
 from hyperftir._model.labels import INTERFEROGRAMS
 from hyperftir._progress import progress_of
 from hyperftir._store.inspection import additions, inspect_store
 from hyperftir._store.originals import read_originals
-from hyperftir._store.probe import StoreProbe, enclosing_store
+from hyperftir._store.probe import StoreProbe, enclosing_store, stores_below
 from hyperftir._system.folders import children, fold
 from hyperftir._system.paths import PathLike, absolute
 
@@ -41,7 +41,7 @@ def verify(store: PathLike, *, against: PathLike | None = None) -> Verified:
     Parameters
     ----------
     store
-        A store of spectra, or an archive.
+        A store of spectra, an archive, or a folder with any number of them in or below it.
     against
         The measurement that an archive was made from. Then this succeeds only if the archive holds every byte of its
         header, interferograms, visible images and background, so that those may be deleted.
@@ -62,6 +62,9 @@ def verify(store: PathLike, *, against: PathLike | None = None) -> Verified:
     >>> verify(ingest(header, "raw.zarr"), against=header).lacks
     ()
     """
+    if against is None and (stores := stores_below(absolute(store))):
+        unchecked = [f"{each.store.name}: {each.unchecked}" for each in for_each(verify, stores) if each.unchecked]
+        return Verified(absolute(store), "; ".join(unchecked))
     probe = StoreProbe(absolute(store))
     if not probe.path.exists():
         raise HyperftirError(f"{probe.path}: does not exist. Check the path.")

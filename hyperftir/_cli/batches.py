@@ -1,42 +1,105 @@
 """Whether a command line asks for one store or for a batch, and what it prints at its end."""
 
+import json
+import logging
 import os
+import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 
 import typer
 
-from hyperftir._cli.console import say, show_table
-from hyperftir._errors import HyperftirError, byte_size
+from hyperftir._cli.console import say, show_json, show_table
+from hyperftir._errors import HyperftirError, byte_size, listing, log
 from hyperftir._formats.opening import holds_one_trace, locate
-from hyperftir._jobs.entry import Entry, space_needed
+from hyperftir._jobs.entry import BatchRow, Entry, space_needed
+from hyperftir._jobs.request import Request
 from hyperftir._output.destination import is_taken
+from hyperftir._progress import watched_by
 from hyperftir._store.probe import StoreProbe
 from hyperftir._system.folders import children
+from hyperftir._system.parallel import give_way
 from hyperftir._system.paths import check_space, free_bytes
+from hyperftir._terminal import note, with_times
 
 
-def show_outcome(entries: list[Entry], output: Path, *, batch: bool, dry_run: bool) -> None:
-    """Print what was written, and set the exit status."""
-    if not (batch or dry_run):
-        say(f"Wrote {output} ({entries[0].note})" if entries[0].note else f"Wrote {output}")
+@dataclass(frozen=True)
+class Printer:
+    """How a command tells what became of its measurements. If it is `quiet`, it prints only problems, and any JSON."""
+
+    as_json: bool
+    quiet: bool
+
+    @contextmanager
+    def logging(self) -> Iterator[None]:
+        with with_times(), watched_by(None) if self.quiet else nullcontext():
+            log.setLevel(logging.WARNING if self.quiet else log.level)
+            yield
+
+    def conclude(self, entries: list[Entry], output: Path, *, batch: bool, dry_run: bool) -> None:
+        """Print what was written, and set the exit status."""
+        if self.as_json:
+            show_json([_as_json(entry.row) for entry in entries])
+        elif not self.quiet:
+            _show_outcome(entries, output, as_table=batch or dry_run, dry_run=dry_run)
+        if dry_run:
+            check_space(output, space_needed(entries))
+        if any(entry.result == "failed" for entry in entries):
+            raise typer.Exit(1)
+
+    def tell(self, row: BatchRow) -> None:
+        """One line of a run that has no end."""
+        if self.as_json:
+            print(json.dumps(_as_json(row)), flush=True)
+        elif not self.quiet and row.result in ("converted", "waiting"):  # a failure has been logged
+            where = f" to {row.output} ({byte_size(row.size or 0)})" if row.result == "converted" else ""
+            note(f"{row.measurement}: {row.result}{where}: {row.note}")
+
+
+def _as_json(row: BatchRow) -> dict[str, object]:
+    return {key: str(value) if isinstance(value, Path) else value for key, value in row._asdict().items()}
+
+
+def _show_outcome(entries: list[Entry], output: Path, *, as_table: bool, dry_run: bool) -> None:
+    first = entries[0]
+    if not as_table and first.result == "waiting":
+        say(f"{first.source} is waiting: {first.note}")
+    elif not as_table:
+        say(f"Wrote {output} ({first.note})" if first.note else f"Wrote {output}")
     for entry in entries:
         if entry.report:
             say(f"Wrote {entry.report}")
-    counts = Counter(entry.result for entry in entries)
-    if batch or dry_run:
+    if as_table:
         rows = [
-            [_nearby(source), _nearby(store) if store else "", byte_size(size) if size else "", result, note]
-            for source, store, size, result, note in (entry.row for entry in entries)
+            [_nearby(source), _nearby(store) if store else "", byte_size(size) if size else "", result, remark]
+            for source, store, size, result, remark in (entry.row for entry in entries)
         ]
         show_table([["Measurement", "Output", "Size", "Result", ""], *rows])
-        say(", ".join(f"{count} {result}" for result, count in counts.items()) + ".")
+        say(
+            ", ".join(f"{count} {result}" for result, count in Counter(entry.result for entry in entries).items()) + "."
+        )
     if dry_run:
-        needed = space_needed(entries)
-        say(f"Nothing was written. The plan needs {byte_size(needed)}, and {byte_size(free_bytes(output))} is free.")
-        check_space(output, needed)
-    if counts["failed"]:
-        raise typer.Exit(1)
+        needed, free = byte_size(space_needed(entries)), byte_size(free_bytes(output))
+        say(f"Nothing was written. The plan needs {needed}, and {free} is free.")
+
+
+def keep_watching(folders: list[Path], output: Path, request: Request, printer: Printer) -> None:
+    """Until Ctrl-C or a signal, which is how it is meant to end."""
+    from hyperftir._jobs.watching import Watcher
+
+    watcher = Watcher(folders, output, request)
+    give_way()
+    log.info("Watching %s. Press Ctrl-C to stop.", listing(folders))
+    try:
+        while True:
+            for row in watcher.look():
+                printer.tell(row)
+            time.sleep(watcher.pause)
+    except KeyboardInterrupt:
+        log.info("Stopped. The same command goes on from here.")
 
 
 def _nearby(path: Path) -> str:

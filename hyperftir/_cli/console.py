@@ -2,46 +2,20 @@
 
 import json
 import logging
-import re
-import shutil
 import sys
-import textwrap
-import threading
-import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, TextIO
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from hyperftir._errors import HyperftirWarning, log
+from hyperftir._terminal import fitted, note, plain
 
-_bar = threading.Lock()
 _PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
 
 
-def _plain(text: str) -> str:
-    """File names may hold characters that a terminal would obey, or that would begin a line of their own."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", "?", text)
-
-
-def _fitted(text: str, stream: TextIO) -> str:
-    """A terminal would break a long line in mid-word. A log gets it whole, so that it can be searched."""
-    width = shutil.get_terminal_size().columns - 1
-    if not stream.isatty() or len(text) <= width:
-        return _plain(text)
-    how: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False, "subsequent_indent": "  "}
-    return textwrap.fill(_plain(text), max(width, 20), **how)
-
-
-def say(text: str, *, fitted: bool = True) -> None:
-    print(_fitted(text, sys.stdout) if fitted else _plain(text), flush=True)
-
-
-def note(text: str) -> None:
-    with suppress(OSError):  # the terminal may have gone, and jobs must still be cancelled
-        sys.stderr.write(_fitted(text, sys.stderr) + "\n")
-        sys.stderr.flush()
+def say(text: str, *, whole: bool = False) -> None:
+    print(plain(text) if whole else fitted(text, sys.stdout), flush=True)
 
 
 def quote(lines: Sequence[str]) -> None:
@@ -93,37 +67,3 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-
-
-@contextmanager
-def watch(name: str, unit: str) -> Iterator[Callable[[float, int], None]]:
-    """A progress bar on a terminal, and otherwise a line for each tenth or each half minute."""
-    # A terminal has room for one live bar, and a batch on a cluster runs several measurements at once.
-    if not (sys.stderr.isatty() and _bar.acquire(blocking=False)):
-        last_tenth = -1
-        last_time = time.monotonic()
-
-        def line(done: float, total: int) -> None:
-            nonlocal last_tenth, last_time
-            if 10 * done // total > last_tenth or time.monotonic() - last_time > 30:
-                last_tenth = int(10 * done // total)
-                last_time = time.monotonic()
-                note(f"{name}: {done:g}/{total} {unit}")
-
-        yield line
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        unit,
-        progress.TimeRemainingColumn(elapsed_when_finished=True),
-    )
-    with ExitStack() as stack:
-        stack.callback(_bar.release)
-        bar = stack.enter_context(progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False))
-        task = bar.add_task(_plain(name), total=None, visible=False)
-        yield lambda done, total: bar.update(task, completed=done, total=total, visible=True)

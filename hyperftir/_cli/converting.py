@@ -33,7 +33,16 @@ def convert(
     _write_stores(inputs, output, options, ingest=False)
 
 
-@o.taking("background", "overwrite", "dry_run", "strict", "workers", "scheduler", *o.GROUPS["Jobs in a batch system"])
+@o.taking(
+    "background",
+    "overwrite",
+    "dry_run",
+    "strict",
+    "workers",
+    "scheduler",
+    *o.GROUPS["Runs that nobody watches"],
+    *o.GROUPS["Jobs in a batch system"],
+)
 def ingest(
     inputs: Annotated[list[Path], o.argument("INPUT", "Files of measurements, or folders to search.")],
     output: Annotated[str, o.option("-o", "--output", metavar="OUT", help=_OUTPUT)],
@@ -61,13 +70,21 @@ def restore(
 
 
 def _write_stores(inputs: list[Path], named: str, options: Any, *, ingest: bool) -> None:
-    from hyperftir._cli.batches import is_batch, is_batch_to_ingest, show_outcome
+    from hyperftir._cli.batches import Printer, is_batch, is_batch_to_ingest, keep_watching
     from hyperftir._jobs.batch import convert_many, convert_one
     from hyperftir._jobs.request import request_from
 
+    printer = Printer(bool(options.pop("as_json")), bool(options.pop("quiet")))
+    is_watching = options.pop("watch")
     request = request_from(options, ingest=ingest)
     sources = [absolute(path) for path in inputs]
     output = absolute(named)
-    batch = (is_batch_to_ingest if ingest else is_batch)(sources, output, names_a_folder=named.endswith(("/", "\\")))
-    entries = convert_many(sources, output, request) if batch else [convert_one(sources[0], output, request)]
-    show_outcome(entries, output, batch=batch, dry_run=request.dry_run)
+    with printer.logging():
+        if is_watching:
+            keep_watching(sources, output, request, printer)
+            return
+        batch = (is_batch_to_ingest if ingest else is_batch)(
+            sources, output, names_a_folder=named.endswith(("/", "\\"))
+        )
+        entries = convert_many(sources, output, request) if batch else [convert_one(sources[0], output, request)]
+    printer.conclude(entries, output, batch=batch, dry_run=request.dry_run)

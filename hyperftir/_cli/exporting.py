@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import note, say
+from hyperftir._cli.console import say
 from hyperftir._errors import UsageError
+from hyperftir._terminal import note
 
 
 def _pixel(text: str) -> tuple[int, int]:
@@ -23,7 +24,7 @@ def _pixel(text: str) -> tuple[int, int]:
 
 @o.taking("wavenumber_range", "overwrite")
 def export(
-    store: o.Store,
+    store: Annotated[Path, o.argument("STORE", "A store of spectra, or a folder of them.")],
     output: Annotated[
         Path | None, o.argument("OUT", "NAME.ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc, .csv, .png.")
     ] = None,
@@ -49,7 +50,10 @@ def export(
     ] = None,
     **options: Any,
 ) -> None:
-    """Write a store in a format that other tools read, chosen by OUT's extension."""
+    """Write a store in a format that other tools read, chosen by OUT's extension.
+
+    For a folder of stores, OUT.nc or "OUT/*.nc" gives each a file OUT/NAME.nc.
+    """
     target = output or named
     if target is None or (output and named):
         raise UsageError("Give the output once, after the store or with -o.")
@@ -90,7 +94,7 @@ def view(
     from hyperftir._viewer import server
 
     with server.view(store, port=port) as viewer, suppress(KeyboardInterrupt):
-        say(viewer.url, fitted=False)
+        say(viewer.url, whole=True)
         note("Open that address in a web browser. Press Ctrl-C to stop.")
         # Without a screen, a browser for the terminal would take it over.
         if not no_browser and (

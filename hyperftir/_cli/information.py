@@ -14,6 +14,7 @@ from hyperftir._model.labels import has_data
 from hyperftir._model.summary import describe_acquisition, describe_image, describe_spectra, describe_tile
 from hyperftir._store.inspection import inspect_store
 from hyperftir._store.probe import StoreProbe
+from hyperftir._system.folders import bytes_below
 from hyperftir._system.paths import PathLike
 
 
@@ -58,7 +59,7 @@ def _of_spectra(path: Path) -> Information:
         faults["doubtful_tiles" if has_data(status[y, x]) else "tiles_without_data"].append(
             describe_tile((y, x), status[y, x])
         )
-    size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+    size = bytes_below(path)
     facts = {**cube.labels.attrs, "variable": cube.variable, "shape": cube.shape, "bytes": size}
     lines = {"Store": f"{path}: spectra, {byte_size(size)}", **cube.describe()}
     return Information(facts | faults, lines)

@@ -9,9 +9,11 @@ from typing import Annotated, Any
 import typer
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import note, say, show_json, show_lines
+from hyperftir._cli.console import say, show_json, show_lines
 from hyperftir._errors import HyperftirError, UsageError
 from hyperftir._recipe.options import TransformOptions
+from hyperftir._system.paths import absolute
+from hyperftir._terminal import note
 
 # What the real files are matched to, in absorbance and as a fraction of a single beam
 _AGREEMENT = {"absorbance": 5e-6, "single-beam": 1e-5}
@@ -32,7 +34,7 @@ def info(
         raise UsageError("Give one of --json, --recipe and --methods.")
     if as_recipe or as_methods:
         for line in how_it_was_made(source, as_recipe=as_recipe).split("\n"):
-            say(line, fitted=as_methods)
+            say(line, whole=as_recipe)
         return
     facts, lines = information(source, options["background"])
     if not as_json:
@@ -44,7 +46,7 @@ def info(
 
 
 def verify(
-    stores: Annotated[list[Path], o.argument("STORE", "Stores made by convert or ingest.")],
+    stores: Annotated[list[Path], o.argument("STORE", "Stores made by convert or ingest, or folders of them.")],
     against: Annotated[
         Path | None, o.option(metavar="MEASUREMENT", help="Compare an archive with its raw files.")
     ] = None,
@@ -55,7 +57,9 @@ def verify(
     Before you delete raw files, add --against: the status is then 0 only if the archive holds every byte of them.
     """
     from hyperftir._archive import verifying
+    from hyperftir._store.probe import stores_below
 
+    stores = [store for given in stores for store in stores_below(absolute(given)) or [given]]
     if against and len(stores) > 1:
         raise UsageError("--against compares one archive with one measurement. Give one.")
     failed = False

@@ -18,10 +18,11 @@ import typer
 from typer.core import TyperCommand
 
 from hyperftir._cli import converting, exporting, inspecting, simulating
-from hyperftir._cli.console import messages_on_stderr, note, quote, say, watch
+from hyperftir._cli.console import messages_on_stderr, quote, say
 from hyperftir._cli.options import GROUPS
 from hyperftir._errors import HyperftirError, UsageError, listing
 from hyperftir._progress import watched_by
+from hyperftir._terminal import note, show_progress
 from hyperftir._version import __version__
 from hyperftir._wording import for_the_command
 
@@ -36,11 +37,12 @@ _COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
         "convert slide.dmt -o slide.zarr --preset precise --remove-gases --denoise --compact",
         'convert slide.dmt -o map.zarr --step mask_pixels --step normalize --step "kmeans clusters=6"',
         "convert slides -o maps --recipe map.zarr",
+        "convert instrument -o cubes --watch --report",
         "convert sample.zarr -o fingerprint.zarr --range 900 1800",
         "convert air.txt -b empty.txt --laser-wavenumber 15798 --sampling 8 -o air.csv",
     ),
     converting.ingest: ("ingest sample.dmt -o raw/sample.zarr", "ingest slides -o archive/"),
-    inspecting.verify: ("verify sample.zarr", "verify cubes/*.zarr", "verify raw/sample.zarr --against sample.dmt"),
+    inspecting.verify: ("verify sample.zarr", "verify cubes", "verify raw/sample.zarr --against sample.dmt"),
     converting.restore: ("restore raw/sample.zarr -o slides",),
     exporting.export: (
         "export sample.zarr sample.ome.tif --range 900 1800",
@@ -164,7 +166,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @for_the_command()
     def run(**arguments: Any) -> None:
         try:
-            with messages_on_stderr(), _signals_as_interrupt(), watched_by(watch):
+            with messages_on_stderr(), _signals_as_interrupt(), watched_by(show_progress):
                 command(**expanded(arguments))
         except BrokenPipeError:
             raise

@@ -85,6 +85,13 @@ GROUPS = {
         "sampling": Option(float, "N", "The laser's zero crossings per sample."),
         "sweeps": Option(str, "auto|1|2", "2 if a forward and a backward sweep lie end to end."),
     },
+    "Runs that nobody watches": {
+        "min_age": Option(float, "MINUTES", "A measurement whose files are younger is left waiting."),
+        "watch": _switch("Keep running, and convert each measurement once it is whole, or quiet for --min-age (30)."),
+        "trust_finished": _switch("Judge finished stores by their manifests and sizes, without reading them."),
+        "as_json": Option(bool, None, "Print the rows as one JSON document.", ("--json",)),
+        "quiet": _switch("Print only problems."),
+    },
     "Where the work runs": {
         "backend": Option(str, "NAME", f"{_one_of(choices.Backend)}. Default: auto."),
         "workers": Option(int, "N", "Local threads. Default: one for each core, up to 8."),

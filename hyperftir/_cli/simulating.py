@@ -7,9 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from hyperftir._cli import options as o
-from hyperftir._cli.console import note, say
+from hyperftir._cli.console import say
 from hyperftir._errors import byte_size
+from hyperftir._system.folders import bytes_below
 from hyperftir._system.paths import absolute
+from hyperftir._terminal import note
 
 _TO_A_MAP: list[dict[str, Any]] = [
     {"step": "remove_gases"},
@@ -71,7 +73,7 @@ def demo(
     before = convert_to(folder / "demo.zarr")
     after = convert_to(folder / "demo-clean.zarr", remove_gases=True, denoise=True, compact=True)
     for store, what in ((before, "as measured"), (after, "with --remove-gases --denoise --compact")):
-        size = byte_size(sum(path.stat().st_size for path in store.rglob("*") if path.is_file()))
+        size = byte_size(bytes_below(store))
         say(f"Wrote {store} ({size}) and {store.with_suffix('.html')}: {what}")
     clustered = convert_to(folder / "demo-map.zarr", steps=_TO_A_MAP)
     figure = export(clustered, folder / "demo-map.png", maps="labels", overwrite=True)

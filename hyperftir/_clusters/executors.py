@@ -15,7 +15,7 @@ from hyperftir._system.parallel import allowed_cores, memory_limit
 from hyperftir._transform.stage import Workers
 
 T = TypeVar("T")
-OnDone = Callable[[Place, Any], None]
+OnDone = Callable[[Place, Any], object]
 # So many threads outrun most disks, and with ordinary tiles they stay within 2 GiB.
 _MOST_WORKERS, _MOST_CLEANERS = 8, 4
 # Python, NumPy, Numba and Zarr

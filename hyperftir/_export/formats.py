@@ -1,18 +1,22 @@
 """`export`: choosing the format by the output's extension."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
 
 from hyperftir._cleaning.band_weights import Band
 from hyperftir._cube.reader import Cube, CubeLike, open_cube
-from hyperftir._errors import HyperftirError, UsageError, check_switch, listing
+from hyperftir._errors import HyperftirError, UsageError, check_switch, for_each, listing, log
 from hyperftir._export import csv_table, envi
 from hyperftir._export.maps import map_channels, maps_alone
 from hyperftir._export.targets import check_target, describes, is_our_export
 from hyperftir._model.grid import Region
+from hyperftir._model.labels import INTERFEROGRAMS
+from hyperftir._store.probe import StoreProbe, stores_below
 from hyperftir._system.atomic import publishing, remove, writing
 from hyperftir._system.paths import PathLike, absolute, check_space, followed
 
@@ -46,7 +50,8 @@ def export(
     store
         A Dataset or a DataArray on (wavenumber, y, x) in any order, or the path of any Zarr store of one.
         It is read a few chunks at a time, and written with each coordinate ascending.
-        A map on (y, x), such as the result of `band_map`, is taken too.
+        A map on (y, x), such as the result of `band_map`, is taken too. So is a folder of stores: for an output
+        FOLDER.EXT or FOLDER/*.EXT, each goes to FOLDER/NAME.EXT, and FOLDER is returned.
     output
         Its extension chooses the format: .ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc, .csv, or
         .png for a figure of maps. A .csv file gets the mean spectrum, or each cluster's if the cube has `labels`.
@@ -77,6 +82,17 @@ def export(
         raise UsageError(f"{output}: the extension names no format. Use one of: {', '.join(_EXTENSIONS)}.")
     if len(pixels) and (extension != ".csv" or region is not None):
         raise UsageError("`--pixel` is for .csv, and does not go with `--region`.")
+    if isinstance(store, str | os.PathLike) and (stores := stores_below(absolute(store))):
+        how = partial(
+            export,
+            wavenumber_range=wavenumber_range,
+            region=region,
+            pixels=pixels,
+            bands=bands,
+            maps=maps,
+            overwrite=overwrite,
+        )
+        return _export_all(absolute(store), stores, output, extension, how)
     bands = [bands] if isinstance(bands, str | Real) else list(bands)
     maps = [maps] if isinstance(maps, str) else list(maps)
     if given_maps := maps_alone(store):
@@ -115,6 +131,26 @@ def export(
             elif writer:
                 writer.write(cube, temporary)
     return output
+
+
+def _export_all(
+    tree: Path, stores: list[Path], output: Path, extension: str, how: Callable[[Path, Path], Path]
+) -> Path:
+    """The stores of spectra, to a tree that mirrors theirs."""
+    stem = output.name[: -len(extension)]
+    folder = output.parent if stem in ("", "*") else output.with_name(stem)
+
+    def one(store: Path) -> None:
+        name = store.name.removesuffix(".zarr")
+        # The vendor's format is many files, and other programs take a folder for one mosaic.
+        target = folder / store.parent.relative_to(tree) / (name if extension == ".dmt" else "") / (name + extension)
+        log.info("Wrote %s", how(store, target))
+
+    cubes = [store for store in stores if StoreProbe(store).content != INTERFEROGRAMS]
+    if not cubes:
+        raise HyperftirError(f"{tree}: holds only archives of interferograms. Run `hyperftir convert` on it first.")
+    for_each(one, cubes)
+    return folder
 
 
 def _export_mosaic(cube: Cube, output: Path, overwrite: bool) -> None:

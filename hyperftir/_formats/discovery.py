@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
@@ -11,9 +11,7 @@ from hyperftir._formats.agilent.files import measurement_name
 from hyperftir._formats.opening import header_attrs, is_background, locate, main_files, measurements_in
 from hyperftir._model.labels import SPECTRA
 from hyperftir._store.probe import StoreProbe
-from hyperftir._system.folders import fold, listed
-
-_SYSTEM_FOLDERS = ("System Volume Information", "__MACOSX", "lost+found")
+from hyperftir._system.folders import fold, is_searched, listed
 
 
 class Found(NamedTuple):
@@ -41,13 +39,8 @@ def _walk(root: Path) -> Iterator[Path]:
         yield root
         return
     yield from measurements_in(folder)
-    for child in folder.subfolders:
-        if child.name.startswith((".", "$")) or child.name in _SYSTEM_FOLDERS or child.suffix == ".partial":
-            continue
-        # A link to a folder above would never end.
-        above = (root, *root.parents)
-        if not (child.is_symlink() and any(up.resolve().is_relative_to(child.resolve()) for up in above)):
-            yield from _walk(child)
+    for child in filter(is_searched, folder.subfolders):
+        yield from _walk(child)
 
 
 def _search(tree: Path, outputs: Path) -> list[Path]:
@@ -76,6 +69,12 @@ def discover(inputs: list[Path], folder: Path) -> list[Found]:
         raise HyperftirError(
             f"{listing(inputs) or '[]'}: no Agilent measurement ({main_files()}) is there or below. Check the path."
         )
+    return with_outputs(sources, inputs, folder)
+
+
+def with_outputs(sources: list[Path], inputs: list[Path], folder: Path, known: Collection[Path] = ()) -> list[Found]:
+    """Some of the inputs' measurements, less the `known` ones. Those that share a folder must be given together."""
+    trees = [path for path in inputs if path.is_dir() and not StoreProbe(path).is_zarr]
     try:
         root = Path(os.path.commonpath([path if path in trees else path.parent for path in inputs]))
     except ValueError:  # on different drives
@@ -99,6 +98,7 @@ def discover(inputs: list[Path], folder: Path) -> list[Found]:
     return [
         Found(source, output, source in named, is_background(source), _background_of(source))
         for source, output in zip(sources, outputs, strict=True)
+        if source not in known
     ]
 
 

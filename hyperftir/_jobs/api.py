@@ -86,7 +86,14 @@ def convert(source: PathLike, output: PathLike, **options: Unpack[ConvertKeyword
     dry_run
         Check all that can be checked beforehand, and write nothing.
     report
-        Write NAME.html beside the store.
+        Write NAME.html beside the store. A batch also gets an index.html.
+    min_age
+        Write nothing if a file of the measurement has changed in so many minutes. In a batch, its row says "waiting".
+    trust_finished
+        Judge a finished store by its manifest and its files' sizes, and do not read all of it.
+    progress
+        True for a bar, in a terminal or a notebook. Or a function that is called with (done, total), in tiles. In a
+        batch those are of all measurements. During a slow step, `done` has a fraction.
     cluster, jobs, queue, account, walltime, cores, memory, gpus, interface
         Submit workers through "slurm", "pbs", "lsf" or "sge", as docs/clusters.md describes.
 

@@ -39,7 +39,11 @@ def skip_if_finished(entry: Entry, request: Request) -> bool:
     store = StoreProbe(output_for(source, entry.output))
     if not (store.is_original and store.content == SPECTRA and "preset" in store.attrs):
         return False
-    if examine(_planned_from_header(source, store, request.for_output(store.path)), store, every_byte=True).reasons:
+    if examine(
+        _planned_from_header(source, store, request.for_output(store.path)),
+        store,
+        every_byte=not request.trust_finished,
+    ).reasons:
         inspect_store(store, every_byte=True).refuse_damage()
         return False
     entry.output = store.path

@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from pathlib import Path
 
@@ -19,14 +19,16 @@ from hyperftir._errors import HyperftirError, UsageError, listing, log
 from hyperftir._formats.discovery import Found, discover
 from hyperftir._formats.opening import holds_one_trace, open_source
 from hyperftir._jobs.archived import skip_if_finished
-from hyperftir._jobs.entry import Entry, space_needed
+from hyperftir._jobs.entry import BatchRow, Entry, space_needed
 from hyperftir._jobs.request import Request
 from hyperftir._output.destination import exists_already, output_for
 from hyperftir._output.partial import BusyError, Partial
+from hyperftir._progress import summed_up_for, watched_by
 from hyperftir._store.probe import StoreProbe
 from hyperftir._system.atomic import writing
 from hyperftir._system.folders import fold, remembering
 from hyperftir._system.paths import absolute, check_space, followed
+from hyperftir._terminal import show_progress
 
 _EXPORTS = (".csv", ".tif", ".tiff", ".hdr", ".mat", ".nc", ".html")
 # Seconds between tries of a measurement that another process holds
@@ -39,11 +41,14 @@ def convert_one(source: Path, output: Path, request: Request) -> Entry:
     """Convert one measurement. Unlike in a batch, a failure is raised."""
     entry = _entry_for(source, output, request)
     _check_usage([entry], output, request)
+    if entry.must_wait(request):
+        log.info("%s: is left waiting, as %s.", source, entry.note)
+        return entry
     entry.open(request)
     with writing(output):
         entry.plan(request)
     if entry.result == "planned" and not request.dry_run:
-        with request.where.executor() as executor:
+        with request.where.executor() as executor, _with_progress(request, [entry]):
             entry.run(request, executor)
     if entry.result == "skipped":
         raise exists_already(output)
@@ -56,19 +61,44 @@ def convert_many(sources: list[Path], folder: Path, request: Request) -> list[En
     """Convert every measurement in or below the sources, to stores in the folder."""
     with remembering():
         found = discover(sources, folder)
-        entries = [_entry_for(item.source, item.output, request) for item in found]
-        _check_usage(entries, folder, request)
-        backgrounds = {fold(item.background) for item in found}
-        for item, entry in zip(found, entries, strict=True):
-            if reason := _why_passed_over(item, request, backgrounds):
-                entry.result = "skipped"
-                entry.note = reason
-                continue
-            with _carrying_on(entry):
-                _plan_in_a_batch(entry, request)
-        if not request.dry_run:
-            _run_batch(entries, folder, request)
+        entries = convert_found(found, folder, request, {fold(item.background) for item in found})
+    if request.report and not request.dry_run:
+        write_overview(folder, [entry.row for entry in entries if entry.result in ("failed", "waiting")])
     return entries
+
+
+def convert_found(found: list[Found], folder: Path, request: Request, backgrounds: set[str]) -> list[Entry]:
+    """`backgrounds` are the names that the batch's headers give for theirs."""
+    entries = [_entry_for(item.source, item.output, request) for item in found]
+    _check_usage(entries, folder, request)
+    for item, entry in zip(found, entries, strict=True):
+        if reason := why_passed_over(item, request, backgrounds):
+            entry.result = "skipped"
+            entry.note = reason
+            continue
+        with _carrying_on(entry):
+            if not entry.must_wait(request):
+                _plan_in_a_batch(entry, request)
+    if not request.dry_run:
+        _run_batch(entries, folder, request)
+    return entries
+
+
+def write_overview(folder: Path, unfinished: list[BatchRow]) -> None:
+    from hyperftir._report.index import write_index
+
+    try:
+        log.info("Wrote %s", write_index(folder, [(row.measurement, row.result, row.note) for row in unfinished]))
+    except (HyperftirError, OSError) as error:  # which must not hide what became of the slides
+        log.warning("The index was not written: %s", error)
+
+
+def _with_progress(request: Request, entries: list[Entry]) -> AbstractContextManager[None]:
+    if callable(request.progress):
+        return summed_up_for(
+            request.progress, sum(len(entry.job.source.tiles) if entry.job else 1 for entry in entries)
+        )
+    return watched_by(show_progress) if request.progress else nullcontext()
 
 
 def _entry_for(source: Path, output: Path, request: Request) -> Entry:
@@ -97,10 +127,10 @@ def _check_usage(entries: list[Entry], output: Path, request: Request) -> None:
 def _run_batch(entries: list[Entry], folder: Path, request: Request) -> None:
     if waiting := [entry for entry in entries if entry.result == "planned"]:
         check_space(folder, space_needed(waiting))
-        with request.where.executor() as executor:
+        with request.where.executor() as executor, _with_progress(request, waiting):
             run_entries(waiting, request, executor)
     for entry in entries:
-        if request.report and entry.row.output and entry.result != "failed":
+        if request.report and entry.is_finished:
             with _carrying_on(entry):
                 entry.write_report()
 
@@ -129,7 +159,7 @@ def _plan_in_a_batch(entry: Entry, request: Request) -> None:
     entry.plan(request)
 
 
-def _why_passed_over(found: Found, request: Request, named_as_background: set[str]) -> str:
+def why_passed_over(found: Found, request: Request, named_as_background: set[str]) -> str:
     if _is_background(found, request, named_as_background):
         return "a background"
     return "a store already" if request.ingest and not found.was_named and StoreProbe(found.source).is_zarr else ""

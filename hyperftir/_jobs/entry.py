@@ -1,5 +1,7 @@
 """One measurement on its way from a request to a store, and its row in the table."""
 
+import math
+import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,8 +10,9 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from hyperftir._clusters.executors import Executor
-from hyperftir._errors import HyperftirError, log
+from hyperftir._errors import HyperftirError, duration, log
 from hyperftir._formats.opening import interferogram_source, open_source
+from hyperftir._jobs.arrival import seconds_since_a_change
 from hyperftir._jobs.job import Job, plan_job
 from hyperftir._jobs.request import Request
 from hyperftir._jobs.running import run_job
@@ -20,17 +23,18 @@ from hyperftir._output.partial import BusyError, Partial
 from hyperftir._output.resuming import finished_tiles
 from hyperftir._store.probe import StoreProbe
 from hyperftir._store.reading import StoreReader
+from hyperftir._system.folders import bytes_below
 from hyperftir._system.paths import followed
 
 FINISHED = "finished before"
-Result = Literal["converted", "skipped", "failed", "planned"]
+Result = Literal["converted", "skipped", "failed", "planned", "waiting"]
 
 
 class BatchRow(NamedTuple):
     """What became of one measurement.
 
-    `result` is "converted", "skipped" or "failed", and in a dry run "planned". `size` is in bytes. There is no
-    `output` for a background, nor for a measurement that could not be opened.
+    `result` is "converted", "skipped", "failed" or "waiting", and in a dry run "planned". `size` is the output's, in
+    bytes, or in a dry run an estimate. A background has no `output`, nor has a measurement that was not opened.
 
     Examples
     --------
@@ -60,8 +64,25 @@ class Entry:
 
     @property
     def row(self) -> BatchRow:
-        output = self.output if self.job or self.note == FINISHED or self.result == "converted" else None
-        return BatchRow(self.source, output, self.job.planned.final_bytes if self.job else None, self.result, self.note)
+        size = self.job.planned.final_bytes if self.job and self.result == "planned" else None
+        if self.is_finished:
+            with suppress(OSError):
+                size = bytes_below(self.output)
+        return BatchRow(
+            self.source, self.output if self.job or self.is_finished else None, size, self.result, self.note
+        )
+
+    @property
+    def is_finished(self) -> bool:
+        return self.result == "converted" or self.note.startswith(FINISHED)
+
+    def must_wait(self, request: Request) -> bool:
+        """Whether its files are too young. It is then marked as waiting."""
+        age = seconds_since_a_change(self.source, request) if request.min_age else math.inf
+        if age < 60 * (request.min_age or 0):
+            self.result = "waiting"
+            self.note = f"a file changed {duration(max(age, 0))} ago"
+        return self.result == "waiting"
 
     def open(self, request: Request) -> None:
         """Open the measurement, and decide what will be done to it."""
@@ -73,7 +94,9 @@ class Entry:
         """Find out whether it can be written, and how much of it is left."""
         assert self.job is not None
         planned = self.job.planned
-        self.destination = look_at(planned, followed(self.output), overwrite=request.overwrite)
+        self.destination = look_at(
+            planned, followed(self.output), overwrite=request.overwrite, every_byte=not request.trust_finished
+        )
         if self.destination.is_finished:
             self.skip_as_finished(request)
             return
@@ -96,7 +119,8 @@ class Entry:
         self._remark(f"{time.monotonic() - started:.1f} s", outcome.resumed, outcome.faults)
 
     def skip_as_finished(self, request: Request) -> None:
-        self.result, self.note = "skipped", FINISHED
+        self.result = "skipped"
+        self.note = ", ".join([FINISHED, *self._stood_down()])
         # A crash may have left this after the store took its name.
         partial = Partial(followed(self.output))
         if partial.path.exists() and not request.dry_run:
@@ -108,9 +132,13 @@ class Entry:
             )
 
     def write_report(self) -> None:
-        from hyperftir._report.page import report, report_path
+        from hyperftir._export.targets import is_our_export
+        from hyperftir._report.index import report_path, summary_in
+        from hyperftir._report.page import report
 
-        if self.result == "converted" or not report_path(self.output).exists():
+        page = report_path(self.output)
+        # An earlier release's page has nothing for the index.
+        if self.result == "converted" or not page.exists() or (is_our_export(page, ".html") and not summary_in(page)):
             self.report = report(self.output)
 
     def fail(self, error: Exception) -> None:
@@ -127,7 +155,13 @@ class Entry:
             notes.append("mended" if seconds else "to be mended")
         doubtful = sum(bool(has_data(fault.status)) for fault in faults)
         counts = {"done before": resumed, "without data": len(faults) - doubtful, "not to be trusted": doubtful}
-        self.note = ", ".join(notes + [f"{count} tile(s) {what}" for what, count in counts.items() if count])
+        notes += [f"{count} tile(s) {what}" for what, count in counts.items() if count]
+        self.note = ", ".join(notes + self._stood_down())
+
+    def _stood_down(self) -> list[str]:
+        """What was asked for and could not be done. The store's attribute of that name has the reasons."""
+        attrs = self.job.planned.labels.attrs if self.job else StoreProbe(self.output).attrs
+        return re.findall(r"\w+ stood down", str(attrs.get("stood_down", "")))
 
 
 def space_needed(entries: list[Entry]) -> int:

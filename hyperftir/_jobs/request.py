@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 from hyperftir._clusters.executors import Executor
 from hyperftir._clusters.jobqueue import BatchSystem, JobQueue, submitted
 from hyperftir._clusters.scheduler import executor_for
-from hyperftir._errors import UsageError, check_count, check_switch, listing, log
+from hyperftir._errors import UsageError, check_count, check_switch, is_number, listing, log
 from hyperftir._formats.format import ReadOptions
 from hyperftir._jobs.recipe_files import RecipeFile, read_recipe, steps_with_fits
 from hyperftir._output.planned import StoreOptions
@@ -38,6 +38,9 @@ class IngestKeywords(TypedDict, total=False):
     strict: bool
     overwrite: bool
     dry_run: bool
+    min_age: float | None
+    trust_finished: bool
+    progress: bool | Callable[[Any, int], object] | None
     cluster: BatchSystem | None
     jobs: int | None
     queue: str | None
@@ -162,8 +165,15 @@ class Request:
     dry_run: bool = False
     report: bool = False
     recipe: RecipeFile | None = None
+    min_age: float | None = None
+    trust_finished: bool = False
+    progress: bool | Callable[[Any, int], object] | None = None
 
     def __post_init__(self) -> None:
+        if self.min_age is not None and not (is_number(self.min_age) and self.min_age >= 0):
+            raise UsageError(f"`--min-age` takes a number of minutes, not {self.min_age!r}.")
+        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
+            raise UsageError(f"`progress` takes True, or a function of (done, total), not {self.progress!r:.60}.")
         if self.report and self.transform.phase == "none":
             raise UsageError("`--report` cannot show the complex spectra of `--phase none`. Drop one of them.")
 

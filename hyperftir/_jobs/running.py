@@ -163,7 +163,7 @@ def _run_tiles(
         shard_path(task.store, task.variable, (row, 0)).parent.mkdir(parents=True, exist_ok=True)
     if done:
         log.info("Resuming: %d of %d tiles are already done.", len(done), total)
-    with progress_of(source.path.name) as progress, ExitStack() as stack:
+    with progress_of(source.path.name, is_main=True) as progress, ExitStack() as stack:
         lock = threading.Lock()
         parts: dict[object, float] = {}
         finished = set[object]()

@@ -1,9 +1,6 @@
 """What the detector's faults do to a cube: from its maps, and from its interferograms if those are still at hand."""
 
-import logging
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +13,7 @@ from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cube.reader import Cube
 from hyperftir._detector.mending import mend
 from hyperftir._detector.nonlinearity import Nonlinearity, straightened
-from hyperftir._errors import HyperftirError, log
+from hyperftir._errors import HyperftirError, quietly
 from hyperftir._formats.opening import interferogram_source
 from hyperftir._model.source import Source
 from hyperftir._recipe.bands import bands_within
@@ -53,25 +50,11 @@ def raw_findings(cube: Cube) -> RawFindings | None:
     recipe = Recipe.from_attrs(attrs)
     if not (recipe and cube.acquisition and cube.tile_numbers and Path(str(attrs.get("source", ""))).is_absolute()):
         return None
-    with suppress(HyperftirError, OSError), _quietly():
+    with suppress(HyperftirError, OSError), quietly():
         source = interferogram_source(Path(attrs["source"]))
         if source.acquisition == cube.acquisition:
             return _findings(cube, source, recipe)
     return None
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """What opening the files has to say was said when they were converted."""
-
-    def is_from_elsewhere(record: logging.LogRecord, thread: int = threading.get_ident()) -> bool:
-        return record.thread != thread
-
-    log.addFilter(is_from_elsewhere)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_from_elsewhere)
 
 
 def _findings(cube: Cube, source: Source, recipe: Recipe) -> RawFindings:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hyperftir._arrays import Array, spans
+from hyperftir._cleaning.binning import binned
 from hyperftir._cube.reader import Cube, CubeLike
 from hyperftir._errors import UsageError, check_switch
 from hyperftir._export.colours import limits
@@ -15,13 +16,14 @@ from hyperftir._report import pictures
 from hyperftir._report.detector import raw_findings
 from hyperftir._report.figures import quality_figures, verdict_list, visible_figures
 from hyperftir._report.gas_drift import gas_in_tiles
+from hyperftir._report.index import report_path, summary_tag
 from hyperftir._report.quality import assess
 from hyperftir._report.reduction import Reduction, binning_for, reduce_cube, sample_spectra
 from hyperftir._report.verdicts import verdicts
 from hyperftir._system.atomic import publishing, writing
 from hyperftir._system.parallel import in_order, one_blas_thread
 from hyperftir._system.paths import PathLike, absolute, followed
-from hyperftir._viewer.about import about, about_a_map, packed
+from hyperftir._viewer.about import about, about_a_map, facts_of, packed, strongest_band
 from hyperftir._viewer.page import asset, page
 
 # In characters. With 3.3 MB of spectra, 1.6 MB of figures and 1 MB of the rest, a page stays under 10 MB.
@@ -57,25 +59,29 @@ def report(store: CubeLike, output: PathLike | None = None, *, overwrite: bool =
     return output
 
 
-def report_path(store: Path) -> Path:
-    return store.with_name(store.name.removesuffix(".zarr") + ".html")
-
-
 def _page(cube: Cube, title: str) -> str:
     sample = sample_spectra(cube)
     images = cube.visible()
     quality = assess(cube, sample)
     found = verdicts(cube, quality, gas_in_tiles(cube), raw_findings(cube))
     figures = quality_figures(cube, quality) + visible_figures(images)
+    reduction = reduce_cube(cube, sample)
     return page(
         cube,
         title,
-        about(cube, sample, images) | _previews(cube, reduce_cube(cube, sample)) | _maps_of_kinds(cube),
+        about(cube, sample, images) | _previews(cube, reduction) | _maps_of_kinds(cube),
         asset(__package__, "previews.js"),
         is_live=False,
+        head=summary_tag(_thumbnail(reduction, sample), facts_of(cube), [each[:3] for each in found]),
         above=f'<ul id="verdicts">{verdict_list(found)}</ul>',
         below=figures and f'<h2>Quality</h2><section class="cards">{figures}</section>',
     )
+
+
+def _thumbnail(reduction: Reduction, sample: Array) -> str:
+    image = reduction.images.mean[np.searchsorted(reduction.image_bands, strongest_band(sample))]
+    small = binned(image[None], -(-max(image.shape) // 128))[0]
+    return pictures.data_uri(pictures.coloured(small, *limits(small), "viridis"), 8000)
 
 
 def _previews(cube: Cube, reduction: Reduction) -> dict[str, Any]:

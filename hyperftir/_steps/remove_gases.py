@@ -167,6 +167,10 @@ class RemoveGases(Step):
         curves = dict(zip(GAS_CURVES, gases.references, strict=True))
         attrs = {**labels.attrs, **self.settings(labels), "gas_reference": self.planned.reference}
         attrs["gases_removed"] = " ".join(gases.removed) or "none"
+        if not gases.removed:
+            attrs["stood_down"] = "; ".join(
+                filter(None, (attrs.get("stood_down"), "remove_gases stood down, as no gas could be fitted"))
+            )
         return replace(labels, attrs=attrs, results={**labels.results, **curves})
 
     def apply(self, patch: Patch) -> None:

@@ -8,6 +8,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ class Manifest:
     def attrs(self) -> dict[str, Any]:
         return dict(self.nodes[""]["attributes"])
 
-    @property
+    @cached_property
     def shards(self) -> dict[Place, tuple[int, str]]:
         """The size and the digest of each shard that was written."""
         return {place_named(name): (size, digest) for name, (size, digest, _) in self.tiles.items() if size}
@@ -88,8 +89,8 @@ def has_manifest(store: Path) -> bool:
 def read_manifest(store: Path) -> Manifest | None:
     """A store's manifest. None if there is none, or if it is damaged."""
     try:
-        raw = (store / MANIFEST_FILE).read_bytes()
-        fields = {key: value for key, value in json.loads(raw)["attributes"].items() if key != "hyperftir_checksum"}
-        return Manifest(**fields) if json.loads(raw) == _document(fields) else None
+        found = json.loads((store / MANIFEST_FILE).read_bytes())
+        fields = {key: value for key, value in found["attributes"].items() if key != "hyperftir_checksum"}
+        return Manifest(**fields) if found == _document(fields) else None
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None

@@ -13,6 +13,7 @@ from hyperftir._store import format_1
 from hyperftir._store.manifest import MANIFEST_FILE, MANIFEST_GROUP, Manifest, has_manifest, read_manifest
 from hyperftir._store.metadata import cube_name, group_attrs, node_metadata
 from hyperftir._store.shard import file_checksum
+from hyperftir._system.folders import is_searched, listed
 from hyperftir._system.paths import stamp
 
 
@@ -130,3 +131,15 @@ class Witness:
             self.check()
             raise
         self.check()
+
+
+def stores_below(folder: Path) -> list[Path]:
+    """Our stores in and below a folder that is not a store itself. One whose metadata are lost counts too."""
+    if not folder.is_dir() or StoreProbe(folder).is_zarr or has_manifest(folder):
+        return []
+    found = []
+    for child in filter(is_searched, listed(folder).subfolders):
+        store = StoreProbe(child)
+        is_ours = store.content or has_manifest(child) or (child.suffix.lower() == ".zarr" and not store.is_zarr)
+        found += [child] if is_ours else stores_below(child)
+    return found

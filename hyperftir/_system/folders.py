@@ -1,5 +1,6 @@
 """Folders as lists of names that match whatever their case or Unicode form. A batch lists each folder only once."""
 
+import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from typing import Any, TypeVar, cast
 from hyperftir._errors import HyperftirError, listing
 
 T = TypeVar("T")
+_SYSTEM_FOLDERS = ("System Volume Information", "__MACOSX", "lost+found")
 _memory = ContextVar[dict[tuple[object, Path], Any] | None]("memory", default=None)
 
 
@@ -59,6 +61,24 @@ def children(folder: Path) -> list[Path]:
 
 def files_below(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.rglob("*")) if not is_systems_own(path.name) and path.is_file()]
+
+
+def bytes_below(path: Path) -> int:
+    """The size of a file, or of all files in and below a folder."""
+    if not path.is_dir():
+        return path.stat().st_size
+    with os.scandir(path) as found:
+        return sum(
+            bytes_below(Path(each)) if each.is_dir(follow_symlinks=False) else each.stat().st_size for each in found
+        )
+
+
+def is_searched(folder: Path) -> bool:
+    """Whether a search goes down into this folder: not a hidden one, the system's, or unfinished work."""
+    if folder.name.startswith((".", "$")) or folder.name in _SYSTEM_FOLDERS or folder.suffix == ".partial":
+        return False
+    # A link to a folder above would never end.
+    return not (folder.is_symlink() and any(up.resolve().is_relative_to(folder.resolve()) for up in folder.parents))
 
 
 class Folder:

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,6 +46,14 @@ def memory_limit() -> int | None:
             except (OSError, ValueError):  # none is set
                 continue
     return min(filter(None, limits), default=None)
+
+
+def give_way() -> None:
+    """Let every other program have the processor first, from now on."""
+    import psutil
+
+    with suppress(psutil.Error):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
 
 
 def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:

@@ -142,7 +142,7 @@ def _measured_in(block: Array, recipe: Recipe) -> Nonlinearity | str:
     centre = round(recipe.background_zpd)
     near = block[max(0, centre - NEAR) : centre + NEAR + 1]
     ties = sum(np.count_nonzero(near == extreme, axis=0) for extreme in (near.max(axis=0), near.min(axis=0)))
-    ys, xs = np.nonzero(ties != 2)
+    ys, xs = np.nonzero(np.not_equal(ties, 2))
     flags = np.zeros(block.shape[1:], np.uint16)
     for some in spans(0, len(ys), 1024):
         flags[ys[some], xs[some]] = flags_of(

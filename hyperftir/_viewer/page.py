@@ -26,9 +26,17 @@ def _leaflet() -> tuple[str, str]:
 
 
 def page(
-    cube: Cube, title: str, data: Mapping[str, Any], source: str, *, is_live: bool, above: str = "", below: str = ""
+    cube: Cube,
+    title: str,
+    data: Mapping[str, Any],
+    source: str,
+    *,
+    is_live: bool,
+    head: str = "",
+    above: str = "",
+    below: str = "",
 ) -> str:
-    """`source` is a script that defines where the values come from. `above` and `below` are HTML around the viewer."""
+    """`source` is a script that defines where the values come from. `head`, `above` and `below` are more HTML."""
     library, style = _leaflet()
     settings = _rows(_vendor_settings(cube))
     scripts = [
@@ -41,6 +49,7 @@ def page(
         reach="img-src data: 'self'; connect-src 'self'" if is_live else "img-src data:",
         kind="live" if is_live else "report",
         facts="".join(f"<li>{escape(fact)}</li>" for fact in facts_of(cube)),
+        head=head,
         above=above,
         below=below,
         recipe=_rows(cube.describe()),

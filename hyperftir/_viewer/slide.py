@@ -222,30 +222,50 @@ def _read_map(read: Callable[[slice, slice], Array], planes: slice, rows: slice,
     return read(rows, columns)[None].astype(np.float32)
 
 
+def _image(layer: Layer, level: int, n: int, area: Area) -> Array:
+    """An area of a layer in bins of n pixels, from a level that may be finer or coarser than that."""
+    stack = layer.stack
+    terms = []
+    for span, weights in layer.terms:
+        runs = stack.runs(span, area, level)
+        total = sum(
+            np.einsum("b,byx->yx", weights[moved(run, span.start)].astype("f4"), stack.read(level, run, area))
+            for run in runs
+        )
+        terms.append(stack.reduced(np.asarray(total)[None], max(1, n // level))[0])
+    image = term_or_ratio(*terms)
+    return image.repeat(level // n, axis=0).repeat(level // n, axis=1) if level > n else image
+
+
 def _drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
-    """A square from a coarser level first, if there is one, and then from the coarsest that shows all its detail."""
+    """A square, roughly at first, and then from the coarsest level that shows all its detail.
+
+    It is half `done` once the first picture is whole.
+    """
     stack = layer.stack
     levels = stack.levels_of(area)
     sharp = max(level for level in levels if level <= n)
-    # A few planes of a few tiles come as quickly as their rough picture would.
-    is_quick = n == sharp <= 4 and sum(len(weights) for _, weights in layer.terms) <= 4
-    passes = [sharp] if is_quick else [*[level for level in levels if level > n][:1], sharp]
+    first = min((level for level in levels if level > n), default=sharp)
     values = np.full((SQUARE, SQUARE), np.nan, np.float32)
-    for number, level in enumerate(passes):
+
+    def part_of(piece: Area) -> Array:
+        return values[*(binned_span(moved(span, whole.start), n) for span, whole in zip(piece, area, strict=True))]
+
+    if sketch := stack.sketch(area, first):
+        for corner, parts in sketch:
+            value = _image(layer, first, first, corner)[0, 0]
+            for piece in parts:
+                part_of(piece)[...] = value
+            yield Answer(values, 0)
+        yield from (Answer(values, 0.5), None)
+    passes = list(dict.fromkeys([first, sharp]))
+    shares = [0.5, 0.75, 1] if sketch else [0, 0.5, 1]
+    for level, before, after in zip(passes, shares[:-1], shares[-len(passes) :], strict=False):
         pieces = stack.pieces(area, level, max(n, level))
         for done, piece in enumerate(pieces, 1):
-            sums = (
-                sum(
-                    np.einsum("b,byx->yx", weights[moved(run, span.start)].astype("f4"), stack.read(level, run, piece))
-                    for run in stack.runs(span, piece, level)
-                )
-                for span, weights in layer.terms
-            )
-            image = term_or_ratio(*(stack.reduced(np.asarray(each)[None], max(1, n // level))[0] for each in sums))
-            image = image.repeat(level // n, axis=0).repeat(level // n, axis=1) if level > n else image
-            part = values[*(binned_span(moved(span, whole.start), n) for span, whole in zip(piece, area, strict=True))]
-            part[...] = image[: part.shape[0], : part.shape[1]]
-            yield Answer(values, (number + done / len(pieces)) / len(passes))
+            part = part_of(piece)
+            part[...] = _image(layer, level, n, piece)[: part.shape[0], : part.shape[1]]
+            yield Answer(values, before + (after - before) * done / len(pieces))
         if pieces and level != sharp:
             yield None
     yield Answer(values, 1)

@@ -24,6 +24,7 @@ _LEVELS = (4, 16, 64)
 _VALUES = 2**21
 # From so many tiles up, opening each one's file takes too long even for the coarsest level.
 _MANY_TILES = 1024
+_SKETCHED = 512
 _LARGEST_BLOCK, _BLOCK_BYTES, _MOST_BYTES = 2048, 2**25, 10**10
 
 
@@ -119,6 +120,17 @@ class Stack:
     def levels_of(self, area: Area) -> list[int]:
         """The levels in which this area is at hand, the finest first."""
         return [1, *(level for level in _LEVELS if level in self._own_levels or self._is_cached(level, area))]
+
+    def sketch(self, area: Area, level: int) -> list[tuple[Area, list[Area]]]:
+        """If the area has too many tiles to read at once: one bin from each group of them, and that group's parts."""
+        if self._is_cached(level, area) or len(self.grid.places_within(*area)) < _MANY_TILES:
+            return []
+        groups = (
+            [part for _, part in self.areas_within((rows, columns))]
+            for rows, columns in product(*(spans(at.start, at.stop, _SKETCHED) for at in area))
+        )
+        corners = ((parts[0][0].start, parts[0][1].start, parts) for parts in groups if parts)
+        return [((slice(y, y + 1), slice(x, x + 1)), parts) for y, x, parts in corners]
 
     def pieces(self, area: Area, level: int, n: int) -> list[Area]:
         """The area in whole bins of n pixels, cut so that each piece is quickly read at this level."""

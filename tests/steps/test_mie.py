@@ -97,12 +97,22 @@ def test_the_command_says_how_long_shows_progress_within_a_tile_and_equals_the_f
     result = cli(
         "convert", header, "-o", tmp_path / "a.zarr", "--step", "mask_pixels", "--step", "correct_mie iterations=4"
     )
-    assert "Mie scattering will take about" in result.stderr and "tissue.dmt: 0.444/1 tiles" in result.stderr
+    assert "Mie scattering will take about" in result.stderr
     found = open_spectra(tmp_path / "a.zarr")
     expected = correct_mie(
         hyperftir.mask_pixels(open_spectra(hyperftir.convert(header, tmp_path / "b.zarr"))), iterations=4
     )
-    again = open_spectra(hyperftir.convert(header, tmp_path / "c.zarr", recipe=tmp_path / "a.zarr", workers=1))
+    seen = []
+    again = open_spectra(
+        hyperftir.convert(
+            header,
+            tmp_path / "c.zarr",
+            recipe=tmp_path / "a.zarr",
+            workers=1,
+            progress=lambda done, _: seen.append(done),
+        )
+    )
+    assert seen == [0, 0.222, 0.444, 0.667, 0.889, 0.99, 1]
     for name in ("absorbance", "mie_scale", "mie_residual", "mie_iterations", "mie_reference", "mie_unfitted"):
         assert found[name].equals(expected[name]) and found[name].equals(again[name])
     assert "Solheim" in cli("info", tmp_path / "a.zarr", "--methods").stdout
