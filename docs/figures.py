@@ -13,6 +13,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import hyperftir
@@ -121,29 +122,44 @@ def smallest_faults() -> None:
         print(f"{name}: {found.index(True)}")
 
 
-def tutorial() -> None:
-    """Runs docs/cleaning.md, and keeps its two figures."""
-    names, pictures = {}, ["cleaning.png", "maps.png"]
+def tutorial(page: str, plots: list[str], exported: dict[str, str]) -> None:
+    """Runs a page's examples, and keeps its plots and the figures that it has exported."""
+    names = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for language, code in re.findall(r"```(sh|python)\n(.*?)```", (DOCS / "cleaning.md").read_text("utf-8"), re.S):
-            if language == "sh":
+        for language, code in re.findall(r"```(sh|python|toml)\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S):
+            if language == "toml":
+                Path("recipe.toml").write_text(code, encoding="utf-8")
+            elif language == "sh":
                 for line in code.splitlines():
                     subprocess.run([sys.executable, "-m", *line.split()], check=True, capture_output=True)
-                continue
-            exec(code, names)
-            if "plt.subplots" in code:
-                save(names["figure"], pictures.pop(0))
+            else:
+                exec(code, names)
+                if "plt.subplots" in code:
+                    save(names["figure"], plots.pop(0))
+        for path, name in exported.items():
+            Image.open(path).reduce(2).save(DOCS / "images" / name, optimize=True)
 
 
-def report() -> None:
+def tutorials() -> None:
+    tutorial("cleaning.md", ["cleaning.png", "maps.png"], {})
+    exported = {"amide.png": "amide.png", "map.png": "map.png", "figures/second/tissue.png": "second.png"}
+    tutorial("tissue-map.md", ["clusters.png"], exported)
+
+
+def screenshots() -> None:
     """It needs Chromium."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         subprocess.run([sys.executable, "-m", "hyperftir", "demo", folder], check=True, capture_output=True)
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.set_viewport_size({"width": 1200, "height": 1130})
-        page.goto((Path(folder) / "demo.html").as_uri())
-        page.wait_for_selector("#band:has-text('cm')")
-        page.screenshot(path=DOCS / "images" / "report.png")
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        with hyperftir.view(Path(folder) / "demo-map.zarr") as viewer:
+            for name, url, height in (
+                ("report.png", (Path(folder) / "demo.html").as_uri(), 1250),
+                ("viewer.png", f"{viewer.url}#pins=75,110,1,1&box=100,40,24,16", 860),
+            ):
+                page = browser.new_page(viewport={"width": 1280, "height": height})
+                page.goto(url)
+                page.wait_for_selector("#frame[aria-busy=false]")
+                page.screenshot(path=DOCS / "images" / name)
 
 
 def plume() -> None:
@@ -169,8 +185,8 @@ if __name__ == "__main__":
         steps(written)
         seams(drifting, written)
     plume()
-    tutorial()
-    report()
+    tutorials()
+    screenshots()
     against_the_vendor()
     between_the_presets()
     smallest_faults()

@@ -22,7 +22,7 @@ LAYERS = [*re.findall(r"`(\w+)(?:/|\.py)`", " ".join(FIRST_CELLS)), "__main__", 
 
 
 def examples(page):
-    return re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    return re.findall(r"```(sh|python|toml)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
 @pytest.mark.slow
@@ -36,6 +36,9 @@ def test_examples_run(page, real, tmp_path, monkeypatch):
         np.savetxt(name, burst(1024, 100.0, depth))
     names = {"__name__": "__main__"}
     for language, code in examples(page):
+        if language == "toml":
+            (tmp_path / "recipe.toml").write_text(code, encoding="utf-8")
+            continue
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
             continue

@@ -35,4 +35,5 @@ def test_a_released_command_takes_the_same_flags(command):
 def test_each_option_of_convert_is_a_keyword():
     keywords = {f"--{name.replace('_', '-')}" for name in inspect.signature(hyperftir.convert).parameters}
     others = {flag for flag in interface.flags()["convert"] if flag.startswith("--")} - keywords
-    assert others == {"--range", "--no-ramp", "--step"} and {"--wavenumber-range", "--steps"} <= keywords
+    assert others == {"--range", "--no-ramp", "--step", "--watch", "--json", "--quiet"}
+    assert {"--wavenumber-range", "--steps"} <= keywords
