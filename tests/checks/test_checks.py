@@ -193,7 +193,7 @@ def test_flags_are_summed_up_in_one_message_that_names_the_files(tmp_path):
         "convert", simulated(tmp_path, "spike", "dead-pixels", seed=1), "-o", tmp_path / "out.zarr", "--strict"
     )
     (line,) = [line for line in result.stderr.splitlines() if "flagged" in line]
-    assert result.exit_code == 0 and line.startswith("Warning")
+    assert result.exit_code == 0 and line.split()[2] == "Warning:"
     assert "18 with no signal, 1 with a spike in tissue_0002_0001.drd" in line and "and 3 more" in line
 
 

@@ -217,6 +217,7 @@ def slides(mosaic):
     return mosaic.parents[1]
 
 
+@pytest.mark.slow
 def test_small_measurements_overlap_on_a_cluster(cluster, slides, tmp_path, monkeypatch):
     together, original = threading.Barrier(3), scheduler.Cluster.run
     monkeypatch.setattr(scheduler.Cluster, "run", lambda *arguments: (together.wait(60), original(*arguments)))
@@ -227,6 +228,7 @@ def test_small_measurements_overlap_on_a_cluster(cluster, slides, tmp_path, monk
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.slow
 def test_several_runs_of_one_batch_share_it_out(slides, tmp_path, overwrite):
     def member(_):
         return hyperftir.convert_batch(slides, tmp_path / "out", workers=1, overwrite=overwrite)
@@ -247,6 +249,7 @@ def test_a_batch_waits_for_another_process_and_takes_over_from_it(slides, tmp_pa
         assert [row.result for row in batch.result()].count("converted") == 6
 
 
+@pytest.mark.slow
 def test_ingest_takes_batches_and_clusters(cluster, slides, clean_store, tmp_path):
     command = ("ingest", slides, "-o", tmp_path / "raw", "--scheduler", cluster.scheduler_address)
     assert "12 converted" in cli(*command).stdout and cli(*command).stdout.count("finished before") == 12

@@ -129,6 +129,10 @@ def test_a_store_is_cut_as_if_it_had_been_converted_so(mosaic, tmp_path):
         assert result.exit_code == 0 and "0001_0000" in result.stderr
     direct, cut = (xr.open_zarr(tmp_path / f"{name}.zarr") for name in ("direct", "cut"))
     assert str(mosaic) in cut.attrs["history"] and "cut to the bands from 1002.8" in cut.attrs["history"]
+    # One recipe has the range that was asked for, and the other the bands that it held.
+    recipes = [json.loads(each.attrs.pop("hyperftir_recipe")) for each in (direct, cut)]
+    assert recipes[1].pop("wavenumber_range") == pytest.approx(cut.wavenumber.values[[0, -1]], abs=0.01)
+    assert recipes[0] == recipes[1] | {"wavenumber_range": [1000, 1800]}
     xr.testing.assert_identical(cut, direct.assign_attrs(source=str(tmp_path / "whole.zarr"), history=cut.history))
     before = contents(tmp_path / "whole.zarr")
     assert cli("convert", tmp_path / "whole.zarr", "-o", tmp_path / "whole.zarr", "--overwrite").exit_code == 1

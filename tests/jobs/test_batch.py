@@ -93,7 +93,7 @@ def test_a_batch_from_python(night, mosaic, real, clean_store, tmp_path):
     assert rows[night / "broken.dmt"].result == "failed" and "not an OLE" in rows[night / "broken.dmt"].note
     assert "the vendor's spectra" in rows[night / "old" / "5_mosaic_agg1024.dmt"].note
     np.testing.assert_array_equal(cube(rows[mosaic].output), cube(clean_store))
-    assert len(list(out.rglob("*.html"))) == 4
+    assert len(set(out.rglob("*.html")) - {out / "index.html"}) == 4
     again = hyperftir.convert_batch(night, out)
     assert [row.output for row in again if row.note == "finished before"] == [
         row.output for row in rows.values() if row.result == "converted"

@@ -71,6 +71,7 @@ def test_the_command_equals_the_functions_on_raw_files_and_on_a_store(mosaic, ma
 
 @pytest.mark.parametrize("others", [{"bin": 2}, {"remove_gases": True, "denoise": True}])
 @pytest.mark.filterwarnings("ignore::hyperftir.HyperftirWarning")
+@pytest.mark.slow
 def test_after_the_other_steps(others, tmp_path):
     header = Mosaic(tiles=(3, 2), tile_size=16, points=1041, drift=0, gas=0.1).write(tmp_path)
     steps = [

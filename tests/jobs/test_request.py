@@ -22,11 +22,8 @@ from hyperftir._steps.catalogue import parse_step
 def test_each_keyword_is_a_field_of_an_option_object_and_an_option_of_the_command():
     keywords = ConvertKeywords.__annotations__.keys()
     assert keywords <= {*KEYWORD_DEFAULTS, *(each.name for each in fields(JobQueue))}
-    assert (
-        keywords
-        == OPTIONS.keys()
-        == inspect.signature(hyperftir.convert_batch).parameters.keys() - {"sources", "folder"}
-    )
+    assert keywords == inspect.signature(hyperftir.convert_batch).parameters.keys() - {"sources", "folder"}
+    assert keywords - {"progress"} == OPTIONS.keys() - {"watch", "quiet", "as_json"}
 
 
 @pytest.mark.parametrize(

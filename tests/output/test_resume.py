@@ -93,6 +93,7 @@ def test_sigkill_between_the_renames_of_an_overwrite_loses_nothing(mosaic, out, 
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.slow
 def test_a_signal_stops_the_run_and_says_how_to_go_on(mosaic, out, undisturbed, name):
     command = ("convert", mosaic, "-o", out, "--workers", 1)
     stopped = process(SABOTEUR, "hyperftir._jobs.tasks:write_shard", 3, name, *command)

@@ -97,6 +97,7 @@ def test_the_visible_image_lies_over_the_band_image_of_a_slice(visit, clean_stor
     assert found == pytest.approx(corners, abs=2)
 
 
+@pytest.mark.slow
 def test_a_large_cube_has_sharp_pictures_of_some_bands_and_all_bands_coarser(visit, tmp_path):
     nu, ramp = np.arange(900.0, 1900), np.linspace(0, 1, 64)
     cube = xr.DataArray(

@@ -38,7 +38,7 @@ def clean(tmp_path_factory):
 
 
 def test_a_clean_measurement_is_good_throughout(clean):
-    topics = ["Background", "Tiles", "Flagged pixels", "Noise", "Seams", "Gas drift"]
+    topics = ["Background", "Tiles", "Flagged pixels", "Noise", "Seams", "Gas drift", "Detector"]
     assert [each[:2] for each in judged(clean)] == [(topic, "Good") for topic in topics]
 
 
@@ -107,12 +107,15 @@ def test_the_real_mosaic_gets_no_false_alarm(real, tmp_path):
         encoding="utf-8"
     )
     found = re.findall(r"<li class=\"[a-z-]+\"><h3>(.*?)<span>(.*?)</span></h3><p>(.*?)</p>", page)
-    assert [level for _, level, _ in found] == ["Good"] * 4 + ["Not measured"] * 2
+    assert [level for _, level, _ in found] == ["Good"] * 4 + ["Not measured"] * 2 + ["Note"]
+    # Its detector is truly non-linear.
+    assert found[6][0].strip() == "Detector" and "linear" in found[6][2]
     assert "3 minutes before" in found[0][2] and "sample itself varies too much" in html.unescape(found[4][2])
 
 
 def gas_verdict(header, **options):
-    return judged(hyperftir.to_spectra(hyperftir.open_interferograms(header), **options).compute())[-1]
+    found = judged(hyperftir.to_spectra(hyperftir.open_interferograms(header), **options).compute())
+    return next(each for each in found if each.topic == "Gas drift")
 
 
 @pytest.mark.parametrize("points", [1041, 2056])

@@ -180,6 +180,7 @@ def test_what_cannot_be_denoised_is_refused(cube, cause):
 
 
 @pytest.mark.parametrize("thickness", [1.5, 2.0])
+@pytest.mark.slow
 def test_the_error_at_amide_one_falls_five_times_in_thick_tissue(thickness):
     """The noise is in the light, and smooth from band to band as apodization leaves it."""
     nu = xr.DataArray(nu := np.arange(900, 3800, 3.857), {"wavenumber": nu})

@@ -51,6 +51,7 @@ def air():
 
 
 @pytest.mark.parametrize("peak", [0.3, 1.0])
+@pytest.mark.slow
 def test_measured_air_falls_15_times(air, purged, peak, tmp_path):
     class InAir(Mosaic):
         def _air(self, nu, shares):

@@ -38,6 +38,7 @@ def image(shape=(5, 7)):
     "spheres",
     [((2, 7.1), (1.1, 1.4), None), ((2, 7.1), (1.1, 1.4), 14), ((5, 12), (1.2, 1.5), None), ((3, 3), (1.2, 1.4), 2)],
 )
+@pytest.mark.slow
 def test_the_kernel_agrees_with_the_plain_arrays(spheres):
     model = MieModel(NU, REFERENCE.values, *spheres)
     spectra = distorted(19)

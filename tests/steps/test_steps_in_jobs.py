@@ -259,6 +259,7 @@ def test_real_cupy_accepts_and_compiles_every_call_that_the_steps_make_on_cuda(s
     assert len(calls) > 100
 
 
+@pytest.mark.slow
 def test_a_fit_transforms_only_the_rows_that_it_samples(tmp_path, monkeypatch):
     header = Mosaic(tiles=(4, 4), tile_size=64, points=101, drift=0).write(tmp_path)
     expected = hyperftir.denoise(hyperftir.convert(header, tmp_path / "plain.zarr", backend="numpy"))

@@ -127,6 +127,7 @@ def test_format_1_is_verified_as_far_as_it_can_be(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["spectra.zarr", "tissue.zarr"])
+@pytest.mark.slow
 def test_mutated_metadata_of_format_1_give_no_traceback(tmp_path, name):
     store, rng = shutil.copytree(FORMAT_1, tmp_path / "old") / name, np.random.default_rng(1)
     commands = [("info", store), ("verify", store), ("convert", store, "-o", tmp_path / "x.zarr", "--dry-run")]
@@ -146,6 +147,7 @@ def test_mutated_metadata_of_format_1_give_no_traceback(tmp_path, name):
         path.write_bytes(good)
 
 
+@pytest.mark.slow
 def test_mutated_preambles_give_the_same_cube_or_a_message(real, real_copy, tmp_path):
     header, rng = real_copy / "5_mosaic_agg1024.dmt", np.random.default_rng(2)
     expected = hyperftir.to_spectra(hyperftir.open_interferograms(header)).absorbance.values

@@ -158,6 +158,7 @@ def test_macos_is_asked_to_reach_the_disk_itself(tmp_path, monkeypatch, is_a_sha
 
 
 @pytest.mark.parametrize("extension", [".ome.tif", ".ome.zarr"])
+@pytest.mark.slow
 def test_an_image_export_asks_for_the_space_that_it_takes(tmp_path, monkeypatch, extension):
     header = Mosaic(**SMALL | {"tiles": (9, 9), "tile_size": 32, "points": 101}).write(tmp_path)
     asked = []

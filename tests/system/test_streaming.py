@@ -87,6 +87,7 @@ def test_a_slow_disk_is_left_to_the_cache_and_tried_again_later(tmp_path, disk, 
 
 
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_a_store_is_the_same_either_way_and_no_more_workers_compute(wide, tmp_path, disk, monkeypatch, workers):
     original, room = backend.run, threading.Semaphore(workers)
 
@@ -104,6 +105,7 @@ def test_a_store_is_the_same_either_way_and_no_more_workers_compute(wide, tmp_pa
 
 
 @pytest.mark.parametrize("fails_at", [2, 4, 12])
+@pytest.mark.slow
 def test_a_write_that_fails_behind_stops_the_run_and_leaves_no_short_shard(wide, tmp_path, disk, fails_at):
     out = tmp_path / "out.zarr"
     undisturbed = contents(hyperftir.convert(wide, tmp_path / "undisturbed.zarr"))

@@ -90,6 +90,7 @@ def test_bands_areas_ratios_and_maps_on_the_screen(screen, serve, mosaic, tmp_pa
     assert contents(store) == before
 
 
+@pytest.mark.slow
 def test_from_the_whole_to_single_pixels_with_pins_a_box_and_a_bookmark(screen, serve, wide, tmp_path):
     cube, _, store = wide
     url = serve(store)
@@ -122,6 +123,7 @@ def test_from_the_whole_to_single_pixels_with_pins_a_box_and_a_bookmark(screen, 
     np.testing.assert_array_equal(saved(again), table)
 
 
+@pytest.mark.slow
 def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, serve, wide):
     page = screen(f"{serve(wide[2])}#at=500,300,0")
     page.evaluate("""() => {
@@ -191,6 +193,7 @@ def finished(ask, *arguments):
 
 
 @pytest.mark.parametrize("kind", ["ours", "plain", "rounded", "compact", "lazy", "many tiles"])
+@pytest.mark.slow
 def test_every_level_of_every_kind_of_store_before_and_after_the_overview_is_built(kind, wide, tmp_path, monkeypatch):
     monkeypatch.setattr(slide_module, "_QUIET", 0)
     cube, plain, store = wide
@@ -266,6 +269,7 @@ def test_in_a_notebook_it_outlives_its_result(clean_store):
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_command_prints_its_address_and_leaves_nothing_behind(wide, tmp_path):
     command = [sys.executable, "-m", "hyperftir", "view", wide[1], "--no-browser"]
     with subprocess.Popen(
