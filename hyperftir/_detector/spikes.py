@@ -99,6 +99,8 @@ def confirmed(block: Array, zpd: float, firsts: Array, rows: Array, columns: Arr
     # Without noise, rounding alone stands out. An exact zero is lost data, which has a flag of its own.
     values = block[*places]
     is_spike &= (abs(height) > 64 * np.finfo(np.float32).eps * abs(values)) & (values != 0) & (deviation > 0)
+    # Nor is it a spike to be the last sample that a run of zeros spared.
+    is_spike &= np.count_nonzero(traces[each, 1:, at], axis=1) > len(_DOWN) // 2
     points, rows, columns = places[:, is_spike]
     return Spikes(points, rows, columns, (values - height)[is_spike].astype(block.dtype))
 

@@ -51,7 +51,7 @@ def export(
         A Dataset or a DataArray on (wavenumber, y, x) in any order, or the path of any Zarr store of one.
         It is read a few chunks at a time, and written with each coordinate ascending.
         A map on (y, x), such as the result of `band_map`, is taken too. So is a folder of stores: for an output
-        FOLDER.EXT or FOLDER/*.EXT, each goes to FOLDER/NAME.EXT, and FOLDER is returned.
+        ``FOLDER.EXT`` or ``FOLDER/*.EXT``, each goes to ``FOLDER/NAME.EXT``, and ``FOLDER`` is returned.
     output
         Its extension chooses the format: .ome.tif, .ome.zarr, .dmt (Agilent), .hdr (ENVI), .mat, .nc, .csv, or
         .png for a figure of maps. A .csv file gets the mean spectrum, or each cluster's if the cube has `labels`.

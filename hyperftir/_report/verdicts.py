@@ -255,7 +255,7 @@ def _spikes(cube: Cube, quality: Quality, raw: RawFindings | None) -> tuple[str,
             "Convert with --despike.",
         )
     if left:
-        return NOTE, f"{left:,} pixels have a large spike.", "Convert with --despike."
+        return NOTE, f"{left:,} pixels have a large spike.", "--despike repairs those that the neighbours do not share."
     return (GOOD, f"None of {raw.searched:,} pixels that were searched has a spike.", "") if raw else (UNKNOWN, "", "")
 
 

@@ -126,6 +126,12 @@ def align(part: xr.DataArray, sample: xr.DataArray) -> Aligned:
     for dim in DETECTOR:
         pick = _detector_picks(part, sample, dim)
         if pick is not None and dim in sample.dims:
+            # A noisy pixel is told by its neighbours, so they must lie as on the detector.
+            positions = detector_positions(part, dim)
+            if positions is not None and (np.diff(positions) < 0).any():
+                order = np.argsort(positions)
+                part = part.isel({dim: order})
+                pick = np.argsort(order)[pick]
             picks[dim] = pick
         elif pick is not None and pick.ndim == 0:
             part = part.isel({dim: pick})
