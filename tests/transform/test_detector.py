@@ -153,7 +153,6 @@ def faulty(tmp_path_factory):
     return header
 
 
-@pytest.mark.slow
 def test_the_command_equals_the_function_on_every_backend_and_for_any_chunks(faulty, backend, tmp_path):
     options = {"despike": True, "linearize": True, "backend": backend}
     assert (
