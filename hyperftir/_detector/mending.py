@@ -16,7 +16,7 @@ from hyperftir._system.compiling import compiled
 
 _BLOCK = "Array(f4, 2, 'C', readonly=True)"
 # Smaller tiles are done before Numba has loaded.
-_COMPILED_VALUES = 2**21
+_COMPILED_VALUES = 2**22
 
 
 class Mended(NamedTuple):
