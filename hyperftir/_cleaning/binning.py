@@ -27,7 +27,9 @@ def combined(values: Array, n: int, how: np.ufunc) -> Array:
             values[..., at::n, :] if is_down else values[..., at::n]
             for at in range(min(n, values.shape[-2 if is_down else -1]))
         )
-        total = next(parts).copy()
+        first = next(parts)
+        is_even = n > 1 and values.shape[-2 if is_down else -1] % n == 0
+        total = how(first, next(parts), dtype=values.dtype, order="C") if is_even else first.copy()
         for part in parts:
             same = total[..., : part.shape[-2], : part.shape[-1]]
             how(same, part, out=same)
@@ -115,9 +117,18 @@ def _shape_of_bins(image: tuple[int, ...], n: int) -> tuple[int, int]:
 
 def binned(values: Array, n: int) -> Array:
     """The means of n x n pixels of (planes, rows, columns)."""
-    sums = BinSums(_shape_of_bins(values.shape, n), n)
-    sums.add((slice(None), slice(None)), values)
-    return sums.means()
+    shape = _shape_of_bins(values.shape, n)
+    means = np.empty_like(values, np.result_type(values.dtype, np.float32), "C", shape=(len(values), *shape))
+    pixels = combined(np.ones_like(values[:1], means.dtype), n, np.add)
+    with np.errstate(all="ignore"):
+        for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
+            part = values[planes].astype(means.dtype, copy=False)
+            np.divide(combined(part, n, np.add), pixels, out=means[planes])
+            if not np.isfinite(means[planes]).all():
+                known = np.isfinite(part)
+                counts = combined(known.astype(means.dtype), n, np.add)
+                np.divide(combined(np.where(known, part, 0), n, np.add), counts, out=means[planes])
+    return means
 
 
 def binned_map(name: str, image: Array, n: int) -> Array:

@@ -321,6 +321,13 @@ class Cube:
                 if len(indexes) > 1:
                     progress(done, len(indexes))
 
+    def runs_within(self, block: tuple[int, int, int]) -> list[slice] | None:
+        """The bands in runs of whole chunks that fit in such a block. None if any chunk is larger than that."""
+        edges = [self._chunk_edges(dim, axis) for dim, axis in zip(DIMS, self.axes, strict=True)]
+        if any(np.diff(along).max() > most for along, most in zip(edges, block, strict=True)):
+            return None
+        return [slice(*pair) for pair in pairwise(_merged(edges[0], block[0]))]
+
     def in_order(self, work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         """Work that reads this cube, on all cores. A Dask array has threads of its own, and may have huge chunks."""
         return map(work, items) if self.dataset.variables[self.key].chunks else in_order(work, items)

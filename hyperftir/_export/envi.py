@@ -2,12 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from hyperftir._cube.reader import Cube
 from hyperftir._export.targets import pitch_or_warn
+from hyperftir._system.output_file import OutputFile
 
 
 def data_path(header: Path) -> Path:
@@ -46,11 +46,11 @@ def write(cube: Cube, path: Path, data: Path) -> None:
         **_bands(cube),
     }
     path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items()), encoding="ascii")
-    with data.open("wb") as file:
+    with OutputFile(data) as file:
         write_band_sequential(cube, file)
 
 
-def write_band_sequential(cube: Cube, file: BinaryIO) -> None:
+def write_band_sequential(cube: Cube, file: OutputFile) -> None:
     """Write the cube as little-endian float32, band after band, from the file's position on."""
     start = file.tell()
     bands, height, width = cube.shape

@@ -9,7 +9,6 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from hyperftir._cube.reader import Cube
 from hyperftir._errors import HyperftirError, byte_size
 from hyperftir._export import quasar
 from hyperftir._export.envi import write_band_sequential
+from hyperftir._system.output_file import OutputFile
 
 MAX_ARRAY_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
@@ -36,7 +36,7 @@ def _head(name: str, matlab_class: int, shape: tuple[int, int], stored: int = 0)
 
 
 @contextmanager
-def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
+def _matrix(file: OutputFile, name: str, shape: tuple[int, int], itemsize: int) -> Iterator[None]:
     """Frame the values that the caller writes."""
     matlab_class, kind = _KINDS[itemsize]
     size = math.prod(shape) * itemsize
@@ -46,14 +46,14 @@ def _matrix(file: BinaryIO, name: str, shape: tuple[int, int], itemsize: int) ->
     file.write(bytes(-size % 8))
 
 
-def _write_names(file: BinaryIO, name: str, names: tuple[str, ...]) -> None:
+def _write_names(file: OutputFile, name: str, names: tuple[str, ...]) -> None:
     """A matrix of characters, with a row for each."""
     letters = np.array([list(each.ljust(max(map(len, names))).encode()) for each in names], "<u2")
     with _matrix(file, name, (letters.shape[0], letters.shape[1]), 2):
         file.write(letters.tobytes("F"))
 
 
-def _write_numbers(file: BinaryIO, name: str, values: Array, *, hidden: bool) -> None:
+def _write_numbers(file: OutputFile, name: str, values: Array, *, hidden: bool) -> None:
     """A row. It is `hidden` from Quasar as a sparse matrix, which MATLAB uses like any other."""
     data = values.astype("<f8").tobytes()
     if not hidden:
@@ -74,7 +74,7 @@ def write(cube: Cube, path: Path) -> None:
             "Export less with `--range` or `--region`, or export to .dmt for Quasar or to .hdr for MATLAB."
         )
     map_y, map_x = quasar.positions(cube)
-    with path.open("wb") as file:
+    with OutputFile(path) as file:
         file.write(b"MATLAB 5.0 MAT-file, written by hyperftir".ljust(116) + bytes(8) + b"\x00\x01IM")
         # Quasar takes the largest array for the spectra, and of several as large the last by name.
         for name in (cube.variable, "z") if bands == 1 else (cube.variable,):

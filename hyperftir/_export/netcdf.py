@@ -1,8 +1,6 @@
 """netCDF-4, with the cube's coordinates, maps and attributes."""
 
-import io
 from pathlib import Path
-from typing import Any
 
 import h5netcdf
 import h5py
@@ -11,25 +9,22 @@ import numpy as np
 from hyperftir._arrays import patches
 from hyperftir._cube.reader import Cube
 from hyperftir._model.labels import dims_of_result, inherited_attrs
+from hyperftir._system.output_file import OutputFile
 from hyperftir._version import __version__
 
 
-class _Unfailing(io.FileIO):
+class _Unfailing(OutputFile):
     """HDF5 crashes when it closes a file after a failed write. So it is not told, and the failure is raised later."""
 
     _failure: OSError | None = None
 
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        left = view
+    def flush(self) -> None:
         try:
-            while left and not self._failure:
-                left = left[super().write(left) :]
+            super().flush()
         except OSError as error:
-            self._failure = error
-        return len(view)
+            self._failure = self._failure or error
 
-    def truncate(self, size: int | None = None) -> int:
+    def truncate(self, size: int | None = None, /) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
@@ -59,7 +54,7 @@ def _placed_for_gdal(file: h5netcdf.File, cube: Cube) -> dict[str, str]:
 def write(cube: Cube, path: Path) -> None:
     labels = cube.labels
     dtype = "float64" if cube.dtype == np.float64 else "float32"
-    with _Unfailing(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
+    with _Unfailing(path) as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update({"hyperftir_version": __version__, **labels.attrs})
         coords = {"band": np.array(cube.channels, object), "y": cube.y, "x": cube.x} if cube.channels else labels.coords
         # A cube's own maps are written under their names, and need no second copy.

@@ -1,39 +1,24 @@
 """Tiled, pyramidal OME-TIFF, for QuPath and Fiji."""
 
 import os
+from collections.abc import Iterator
 from functools import partial
-from io import BufferedRandom, FileIO
-from itertools import islice
+from itertools import islice, pairwise, repeat
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import tifffile
 
-from hyperftir._arrays import next_power_of_two
+from hyperftir._arrays import PAGE, edges_of_runs, next_power_of_two
 from hyperftir._cube.reader import Cube
 from hyperftir._export import pyramid
-from hyperftir._export.pyramid import TiledImage
+from hyperftir._export.pyramid import Run, TiledImage
 from hyperftir._export.targets import pitch_or_warn
+from hyperftir._system.output_file import OutputFile
 
 # The tags of one band at one level, and its name
 _PAGE_BYTES = 512
-_LEAST_HOLE = 2**16
-
-
-class _SkippingZeros(BufferedRandom):
-    """A new file in which tiles of zeros are left as holes. tifffile would write each, before it gets its values."""
-
-    _zeros = b""
-
-    def write(self, data: Any, /) -> int:
-        # It writes one object again and again, so that is looked at only once.
-        if data is not self._zeros:
-            if not (isinstance(data, bytes) and len(data) >= _LEAST_HOLE and data == bytes(len(data))):
-                return super().write(data)
-            self._zeros = data
-        self.seek(len(data) - 1, os.SEEK_CUR)
-        return len(data) - 1 + super().write(b"\0")  # the last byte makes the file as long as it would be
 
 
 def _tile(shape: tuple[int, int, int]) -> tuple[int, int, int]:
@@ -47,23 +32,19 @@ def bytes_needed(cube: Cube) -> int:
 
 def write(cube: Cube, path: Path) -> None:
     shapes = pyramid.level_shapes(cube.shape)
-    sides = [_tile(shape)[1] for shape in shapes]
     metadata: dict[str, Any] = {"axes": "CYX", "Name": cube.title, "Channel": {"Name": cube.band_names}}
     pitch = pitch_or_warn(cube, "OME-TIFF")
     for axis, size in zip("YX", pitch or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "µm"}
-    with (
-        _SkippingZeros(FileIO(path, "w+")) as out,
-        tifffile.TiffWriter(out, bigtiff=True, ome=True, byteorder="<") as tiff,
-    ):
-        for number, (shape, side) in enumerate(zip(shapes, sides, strict=True)):
+    tiles = [_Tiles(shape) for shape in shapes]
+    # The tags come first, and the tiles follow in the order in which they are made.
+    with tifffile.TiffWriter(path, bigtiff=True, ome=True, byteorder="<") as tiff:
+        for number, level in enumerate(tiles):
             role: dict[str, Any] = {"subfiletype": 1} if number else {"subifds": len(shapes) - 1, "metadata": metadata}
             if pitch:
                 per_cm = tuple(1e4 / (size * 2**number) for size in pitch[::-1])
                 role |= {"resolution": per_cm, "resolutionunit": "CENTIMETER"}
-            tiff.write(
-                shape=shape, dtype="<f4", tile=(side, side), photometric="minisblack", software="hyperftir", **role
-            )
+            level.lay_out(tiff, role)
         for image in cube.visible():
             placed = {f"PhysicalSize{axis}": size for axis, size in zip("YX", image.pitch, strict=True)}
             # From the cube's own top left corner
@@ -71,24 +52,58 @@ def write(cube: Cube, path: Path) -> None:
             plane = {"PositionY": corner[0], "PositionX": corner[1], "PositionYUnit": "µm", "PositionXUnit": "µm"}
             about = {"axes": "YXS", "Name": image.name, "Plane": plane, **placed}
             tiff.write(image.rgb, photometric="rgb", compression="zlib", software="hyperftir", metadata=about)
-    with path.open("r+b") as file:
-        levels = [
-            TiledImage(shape, (side, side), partial(_locate, file, offsets, -(-shape[2] // side)))
-            for shape, side, offsets in zip(shapes, sides, _tile_offsets(path, cube.shape[0], len(shapes)), strict=True)
-        ]
-        pyramid.fill(cube, levels)
+    with OutputFile(path, "r+") as file:
+        room = _Room(file)
+        pyramid.fill(cube, [TiledImage(each.shape, each.tile, partial(each.locate, room)) for each in tiles])
+        file.truncate(room.end)
+    _point_at(tiles, path)
 
 
-def _locate(file: BinaryIO, offsets: list[Any], across: int, band: int, row: int, column: int) -> tuple[BinaryIO, int]:
-    return file, int(offsets[band][row * across + column])
+class _Room:
+    """The end of a file, where tiles are given their places."""
+
+    def __init__(self, file: OutputFile) -> None:
+        self.file = file
+        # No page of memory is then shared by two tiles.
+        self.end = -(-file.seek(0, os.SEEK_END) // PAGE) * PAGE
 
 
-def _tile_offsets(path: Path, bands: int, levels: int) -> list[list[Any]]:
-    """For each level and band, where the tiles lie. As arrays, since a large mosaic has millions."""
-    offsets: list[list[Any]] = [[] for _ in range(levels)]
-    with tifffile.TiffFile(path, is_ome=False) as tiff:
+class _Tiles:
+    """One level's tiles, and their `offsets` in the file as (bands, rows, columns). A large mosaic has millions."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        side = _tile(shape)[1]
+        self.shape = shape
+        self.tile = side, side
+        self.tile_bytes = 4 * side**2
+        self.offsets = np.zeros((shape[0], -(-shape[1] // side), -(-shape[2] // side)), np.int64)
+
+    def lay_out(self, tiff: tifffile.TiffWriter, role: dict[str, Any]) -> None:
+        """Write the level's tags, with every tile empty."""
+        role = role | {"photometric": "minisblack", "software": "hyperftir"}
+        write = partial(tiff.write, shape=self.shape, dtype="<f4", tile=self.tile, **role)
+        if self.shape[1:] == self.tile:  # tifffile insists on making room for such bands itself
+            start, _ = write(returnoffset=True) or (0, 0)
+            self.offsets[:, 0, 0] = start + self.tile_bytes * np.arange(self.shape[0])
+        else:
+            write(data=repeat(b"", self.offsets.size))
+
+    def locate(self, room: _Room, bands: slice, row: int, column: int) -> Iterator[Run]:
+        offsets = self.offsets[bands, row, column]
+        new = np.flatnonzero(offsets == 0)
+        offsets[new] = room.end + self.tile_bytes * np.arange(len(new))
+        room.end += self.tile_bytes * len(new)
+        for first, last in pairwise(edges_of_runs(offsets - self.tile_bytes * np.arange(len(offsets)))):
+            yield Run(room.file, int(offsets[first]), slice(bands.start + first, bands.start + last))
+
+
+def _point_at(levels: list[_Tiles], path: Path) -> None:
+    """Enter the tiles in the tags of each band's pages."""
+    with tifffile.TiffFile(path, mode="r+", is_ome=False) as tiff:
         tiff.pages.cache = False
-        for page in islice(tiff.pages, bands):
-            for level, image in zip(offsets, [page, *(page.aspage().pages or [])], strict=True):
-                level.append(np.array(image.dataoffsets, np.int64))
-    return offsets
+        for band, page in enumerate(islice(tiff.pages, levels[0].shape[0])):
+            for level, image in zip(levels, [page, *(page.aspage().pages or [])], strict=True):
+                offsets = level.offsets[band].ravel().tolist()
+                tags = image.aspage().tags
+                tags["TileOffsets"].overwrite(offsets, erase=False)
+                tags["TileByteCounts"].overwrite([level.tile_bytes] * len(offsets), dtype="I", erase=False)

@@ -1,24 +1,27 @@
 """OME-Zarr 0.5 with a pyramid, for napari."""
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import zarr
 
-from hyperftir._arrays import Array, even_step
+from hyperftir._arrays import Array, even_step, spans
 from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cube.reader import Cube
 from hyperftir._errors import warn
 from hyperftir._export import pyramid
-from hyperftir._export.pyramid import TiledImage
+from hyperftir._export.pyramid import Run, TiledImage
 from hyperftir._export.targets import pitch_or_warn
 from hyperftir._store.shard import with_checksum
 from hyperftir._system.atomic import check_length
+from hyperftir._system.output_file import OutputFile
 
 _CHUNK = (8, pyramid.TILE, pyramid.TILE)
+_CHUNKS_A_SHARD = (pyramid.BLOCK[0] // _CHUNK[0], 2, 2)
 _DIMS = ("c", "y", "x")
 _ABSENT = 2**64 - 1
 # One band's entries in the metadata
@@ -41,8 +44,10 @@ def write(cube: Cube, path: Path) -> None:
     group = zarr.create_group(path, zarr_format=3)
     with ExitStack() as stack:
         levels = []
+        files = []
         for number, shape in enumerate(shapes):
             shards = stack.enter_context(closing(_Shards(path / str(number), shape)))
+            files.append(shards)
             group.create_array(
                 str(number),
                 shape=shape,
@@ -57,6 +62,8 @@ def write(cube: Cube, path: Path) -> None:
             levels.append(TiledImage(shape, (shards.chunk[1], shards.chunk[2]), shards.locate))
         pyramid.fill(cube, levels)
         group.attrs.update(_attributes(cube, len(shapes), _contrasts(cube, levels[-1])))
+        for shards in files:
+            shards.finish()
     for image in cube.visible():
         colours = zip(("red", "green", "blue"), ("FF0000", "00FF00", "0000FF"), strict=True)
         channels = [_channel(name, (0, 255), colour) for name, colour in colours]
@@ -145,36 +152,45 @@ class _Shards:
         self.chunk = _chunk(shape)
         self._folder = folder
         self._chunks = -(-np.array(shape) // self.chunk)
-        self._per_shard = np.minimum(self._chunks, np.array(pyramid.BLOCK) // _CHUNK).tolist()
+        self._per_shard = np.minimum(self._chunks, _CHUNKS_A_SHARD).tolist()
         self.shard = tuple(count * side for count, side in zip(self._per_shard, self.chunk, strict=True))
-        self._indexes: dict[tuple[int, ...], list[Any]] = {}
-        self._open: tuple[tuple[int, ...], BinaryIO] | None = None
+        self._indexes: dict[tuple[int, ...], Array] = {}
+        self._open: tuple[tuple[int, ...], OutputFile] | None = None
 
     def _path(self, key: tuple[int, ...]) -> Path:
         return self._folder.joinpath("c", *map(str, key))
 
     def lay_out(self) -> None:
-        """Give each file its length and its index."""
+        """Make each file, and give each chunk its place in it."""
         size = 4 * math.prod(self.chunk)
         for key in np.ndindex(*(-(-self._chunks // self._per_shard))):
             counts = np.minimum(self._per_shard, self._chunks - np.multiply(key, self._per_shard))
             index = np.full((*self._per_shard, 2), _ABSENT, "<u8")
             present = index[tuple(map(slice, counts))]
-            present[..., 0] = size * np.arange(counts.prod()).reshape(counts)
+            # The bands of one square of pixels lie together, as they are written together.
+            np.moveaxis(present[..., 0], 0, -1)[...] = size * np.arange(counts.prod()).reshape(np.roll(counts, -1))
             present[..., 1] = size
             self._path(key).parent.mkdir(parents=True, exist_ok=True)
-            with self._path(key).open("wb") as file:
-                file.seek(size * int(counts.prod()))
-                file.write(with_checksum(index.tobytes()))
-            self._indexes[key] = index[..., 0].tolist()
+            self._path(key).touch()
+            self._indexes[key] = index
 
-    def locate(self, band: int, row: int, column: int) -> tuple[BinaryIO, int]:
-        run, plane = divmod(band, self.chunk[0])
-        key, (i, j, k) = zip(*map(divmod, (run, row, column), self._per_shard), strict=True)
-        if self._open is None or self._open[0] != key:
-            self.close()
-            self._open = key, self._path(key).open("r+b")
-        return self._open[1], self._indexes[key][i][j][k] + 4 * plane * self.chunk[1] * self.chunk[2]
+    def finish(self) -> None:
+        """Append the indexes. Had they come first, Windows would have filled the files with zeros up to them."""
+        self.close()
+        for key, index in self._indexes.items():
+            with self._path(key).open("r+b") as file:
+                file.seek(int(index[index[..., 0] != _ABSENT, 1].sum()))
+                file.write(with_checksum(index.tobytes()))
+
+    def locate(self, bands: slice, row: int, column: int) -> Iterator[Run]:
+        for span in spans(bands.start, bands.stop, self.shard[0]):
+            number, plane = divmod(span.start, self.chunk[0])
+            key, within = zip(*map(divmod, (number, row, column), self._per_shard), strict=True)
+            if self._open is None or self._open[0] != key:
+                self.close()
+                self._open = key, OutputFile(self._path(key), "r+")
+            start = int(self._indexes[key][within][0])
+            yield Run(self._open[1], start + 4 * plane * self.chunk[1] * self.chunk[2], span)
 
     def close(self) -> None:
         if self._open:

@@ -1,72 +1,98 @@
 """Image pyramids, for both OME formats.
 
-Their uncompressed tiles are laid out first and filled in place, so that a cube is read once, in its own order.
+The cube is read once. Each tile is written once, from the four below it while they are still in memory.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
-from typing import BinaryIO
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, scratch, spans
+from hyperftir._arrays import Array, aligned, moved, scratch, spans
 from hyperftir._cleaning.binning import binned
 from hyperftir._cube.reader import Cube, Index
 from hyperftir._progress import progress_of
-from hyperftir._system.parallel import in_order
+from hyperftir._system.output_file import OutputFile
+from hyperftir._system.parallel import in_order, in_the_background
 
-BLOCK = (32, 512, 512)
 TILE = 256
-_HALVED = (16, TILE, TILE)
+BLOCK = (32, TILE, TILE)
+
+
+class Run(NamedTuple):
+    """One tile in these `bands`, which follow one another in the `file` from the `offset` on."""
+
+    file: OutputFile
+    offset: int
+    bands: slice
 
 
 @dataclass(frozen=True)
 class TiledImage:
-    """An image of float32 tiles at known places. `locate(band, row, column)` gives a tile's file and offset."""
+    """An image of float32 tiles. `locate(bands, row, column)` says where a tile lies, or is to lie."""
 
     shape: tuple[int, int, int]
     tile: tuple[int, int]
-    locate: Callable[[int, int, int], tuple[BinaryIO, int]]
+    locate: Callable[[slice, int, int], Iterator[Run]]
 
     def _bounded(self, index: Index) -> list[slice]:
         return [slice(*span.indices(size)[:2]) for span, size in zip(index, self.shape, strict=True)]
 
-    def _pieces(self, index: Index, block: Array) -> Iterator[tuple[BinaryIO, int, slice, Array]]:
-        """Where a piece's first row begins in its file, its columns in its tile, and its part of the block."""
+    def _pieces(self, index: Index, block: Array) -> Iterator[tuple[Run, slice, slice, Array]]:
+        """The runs that a block touches, its rows and columns within each, and that part of it."""
         bands, rows, columns = self._bounded(index)
         height, width = self.tile
         for ys, xs in product(spans(rows.start, rows.stop, height), spans(columns.start, columns.stop, width)):
-            (row, top), (column, left) = divmod(ys.start, height), divmod(xs.start, width)
-            part = block[
-                :, ys.start - rows.start : ys.stop - rows.start, xs.start - columns.start : xs.stop - columns.start
-            ]
-            for band, piece in enumerate(part, bands.start):
-                file, offset = self.locate(band, row, column)
-                yield file, offset + 4 * top * width, slice(left, left + piece.shape[1]), piece
+            row = ys.start // height
+            column = xs.start // width
+            for run in self.locate(bands, row, column):
+                piece = block[moved(run.bands, bands.start), moved(ys, rows.start), moved(xs, columns.start)]
+                yield run, moved(ys, row * height), moved(xs, column * width), piece
 
-    def _rows(self, file: BinaryIO, offset: int, count: int) -> Array:
+    def _planes(self, index: Index, block: Array) -> Iterator[tuple[OutputFile, int, slice, Array]]:
+        """The same for one band at a time, with the offset of its first row."""
+        height, width = self.tile
+        for run, rows, columns, piece in self._pieces(index, block):
+            for number, plane in enumerate(piece):
+                yield run.file, run.offset + 4 * (number * height + rows.start) * width, columns, plane
+
+    def _rows(self, file: OutputFile, offset: int, count: int) -> Array:
         rows = scratch("rows of a tile", (count, self.tile[1]), "<f4")
         file.seek(offset)
-        file.readinto(rows.data)  # type: ignore[attr-defined]
+        found = file.readinto(rows.data)
+        rows.reshape(-1)[found // 4 :] = 0  # beyond the file's end so far
         return rows
 
     def __setitem__(self, index: Index, values: Array) -> None:
-        for file, offset, columns, piece in self._pieces(index, values):
-            if piece.shape[1] == self.tile[1]:
-                rows = np.ascontiguousarray(piece, "<f4")
+        for file, offset, columns, plane in self._planes(index, values):
+            if plane.shape[1] == self.tile[1]:
+                rows = np.ascontiguousarray(plane, "<f4")
             else:
-                rows = self._rows(file, offset, len(piece))
-                rows[:, columns] = piece
+                rows = self._rows(file, offset, len(plane))
+                rows[:, columns] = plane
             file.seek(offset)
             file.write(rows.data)
 
+    def write_square(self, index: Index, values: Array) -> None:
+        """Write a block that holds all of each tile that it touches."""
+        for run, rows, columns, piece in self._pieces(index, values):
+            whole = piece
+            if piece.shape[1:] != self.tile:
+                whole = scratch("padded tile", (len(piece), *self.tile), "<f4")
+                whole[:, rows, columns] = piece
+                whole[:, rows.stop :] = 0
+                whole[:, rows, columns.stop :] = 0
+            run.file.seek(run.offset)
+            run.file.write(np.ascontiguousarray(whole, "<f4").data)
+
     def __getitem__(self, index: Index) -> Array:
         values = np.empty([span.stop - span.start for span in self._bounded(index)], np.float32)
-        for file, offset, columns, piece in self._pieces(index, values):
-            piece[...] = self._rows(file, offset, len(piece))[:, columns]
+        for file, offset, columns, plane in self._planes(index, values):
+            plane[...] = self._rows(file, offset, len(plane))[:, columns]
         return values
 
 
@@ -80,24 +106,67 @@ def level_shapes(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
 
 
 def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
-    """Each level is made from the one before, read back from the output, so that none is held in memory."""
-    for index, block in cube.blocks():
-        levels[0][index] = block
-    for finer, level in pairwise(levels):
-        cuts = [spans(0, size, step) for size, step in zip(level.shape, _HALVED, strict=True)]
-        indexes = list(product(*cuts))
-        blocks = ((b, finer[b, slice(2 * y.start, 2 * y.stop), slice(2 * x.start, 2 * x.stop)]) for b, y, x in indexes)
-        with progress_of(f"The pyramid at {level.shape[2]} x {level.shape[1]}", "blocks") as progress:
-            for done, ((bands, rows, columns), block) in enumerate(
-                zip(indexes, in_order(partial(_halved, cube.categorical), blocks), strict=True), 1
-            ):
-                level[bands, rows, columns] = block
-                if len(indexes) > 1:
-                    progress(done, len(indexes))
+    """Write the cube as the first level, and each level's means of 2 x 2 pixels as the next."""
+    finest = levels[0]
+    runs = cube.runs_within(BLOCK)
+    if runs is None:  # its chunks do not suit, so it is written in its own order and read back
+        for index, block in cube.blocks():
+            finest[index] = block
+    whole = [slice(0, size) for size in levels[-1].shape[1:]]
+    planes = runs or list(spans(0, cube.shape[0], BLOCK[0]))
+    indexes = [(bands, *square) for bands in planes for square in _finest_below(levels, *whole)]
+
+    def with_half(index: Index, block: Array) -> tuple[Array, Array]:
+        return block, _halved(cube.categorical, index[0], block)
+
+    if runs:
+        blocks = cube.in_order(lambda index: with_half(index, cube[index]), indexes)
+    else:
+        blocks = in_order(lambda read: with_half(*read), ((index, finest[index]) for index in indexes))
+    counted = enumerate(blocks, 1)
+
+    def made(number: int, bands: slice, rows: slice, columns: slice) -> Array:
+        """Write a square of a level, after the finer ones that it is made from. Returns its part of the next."""
+        if number:
+            square = aligned(tuple(span.stop - span.start for span in (bands, rows, columns)))
+            for ys, xs in _below(levels[number - 1], rows, columns):
+                half = made(number - 1, bands, ys, xs)
+                top = ys.start // 2 - rows.start
+                left = xs.start // 2 - columns.start
+                square[:, top : top + half.shape[1], left : left + half.shape[2]] = half
+            half = _halved(cube.categorical, bands, square) if number + 1 < len(levels) else square
+        else:
+            done, (square, half) = next(counted)
+            if len(indexes) > 1:
+                progress(done, len(indexes))
+        if runs:
+            behind(partial(levels[number].write_square, (bands, rows, columns), square))
+        elif number:  # at once, as this thread reads the same file
+            levels[number].write_square((bands, rows, columns), square)
+        return half
+
+    with progress_of(cube.path.name if cube.path else cube.name, "blocks") as progress, in_the_background() as behind:
+        for bands in planes:
+            made(len(levels) - 1, bands, *whole)
 
 
-def _halved(categorical: list[int], part: tuple[slice, Array]) -> Array:
-    planes, block = part
+def _below(finer: TiledImage, rows: slice, columns: slice) -> Iterator[tuple[slice, slice]]:
+    """The squares of the finer level that are halved into this one."""
+    sides = zip((rows, columns), finer.shape[1:], strict=True)
+    ys, xs = (spans(2 * span.start, min(2 * span.stop, size), TILE) for span, size in sides)
+    return product(ys, xs)
+
+
+def _finest_below(levels: Sequence[TiledImage], rows: slice, columns: slice) -> Iterator[tuple[slice, slice]]:
+    """The squares of the first level that make up one of the last, in the order in which `fill` needs them."""
+    if len(levels) == 1:
+        yield rows, columns
+        return
+    for square in _below(levels[-2], rows, columns):
+        yield from _finest_below(levels[:-1], *square)
+
+
+def _halved(categorical: list[int], planes: slice, block: Array) -> Array:
     means = binned(block, 2)
     for plane in set(categorical) & set(range(planes.start, planes.stop)):
         means[plane - planes.start] = block[plane - planes.start, ::2, ::2]

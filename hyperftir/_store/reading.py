@@ -72,7 +72,7 @@ class StoredCube:
 
     def read(self, planes: slice, rows: slice, columns: slice) -> Array:
         """Each slice has its start and its stop, and no step."""
-        out = np.empty([span.stop - span.start for span in (planes, rows, columns)], self.layout.dtype)
+        out = aligned(tuple(span.stop - span.start for span in (planes, rows, columns)), self.layout.dtype)
         height, width = self.grid.tile_shape
         for ys, xs in product(spans(rows.start, rows.stop, height), spans(columns.start, columns.stop, width)):
             place = ys.start // height, xs.start // width

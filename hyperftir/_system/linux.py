@@ -5,6 +5,7 @@ import mmap
 import os
 import signal
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import BinaryIO
@@ -70,14 +71,19 @@ def reserve(file: BinaryIO, size: int) -> None:
         _libc().fallocate(file.fileno(), _FALLOC_FL_KEEP_SIZE, 0, size)
 
 
+def drop_from_cache(file: BinaryIO) -> None:
+    """Start writing a file's changed pages to its disk, and free the pages that are there already."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def bypass_cache(file: BinaryIO, wanted: bool) -> bool:
-    """Turn direct writing on or off, and say whether it is on."""
+    """Turn direct writing on or off, and say whether it is on. It is meant for a file on a local disk."""
     if sys.platform != "linux":
         return False
     import fcntl
 
-    if not is_on_local_disk(file.fileno()):
-        return False
     flags = fcntl.fcntl(file, fcntl.F_GETFL)
     try:
         fcntl.fcntl(file, fcntl.F_SETFL, flags | os.O_DIRECT if wanted else flags & ~os.O_DIRECT)

@@ -16,6 +16,8 @@ S = TypeVar("S")
 T = TypeVar("T")
 # More would only wait for memory.
 _MOST_THREADS = 6
+_MOST_BEHIND = 3
+_REUSED_BYTES = 24 * 2**20
 _lock, _holders = threading.Lock(), list[ExitStack]()
 
 
@@ -56,9 +58,17 @@ def give_way() -> None:
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
 
 
+def _let_blocks_reuse_memory() -> None:
+    """glibc keeps freed memory only up to twice the largest block that it has seen freed, and new pages are slow."""
+    import numpy as np
+
+    np.empty(_REUSED_BYTES, np.uint8)
+
+
 def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     threads = min(allowed_cores(), _MOST_THREADS)
     ahead = deque[Future[T]]()
+    _let_blocks_reuse_memory()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             ahead.append(pool.submit(function, item))
@@ -66,6 +76,22 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
+
+
+@contextmanager
+def in_the_background() -> Iterator[Callable[[Callable[[], object]], None]]:
+    """Gives a function that hands calls to one other thread, in order. It waits while that is a few calls behind."""
+    behind = deque[Future[object]]()
+
+    def submit(call: Callable[[], object]) -> None:
+        behind.append(helper.submit(call))
+        if len(behind) > _MOST_BEHIND:
+            behind.popleft().result()
+
+    with ThreadPoolExecutor(1) as helper:
+        yield submit
+        for future in behind:
+            future.result()
 
 
 @cache

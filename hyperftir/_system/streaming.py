@@ -54,7 +54,8 @@ class Stream:
 
     def __init__(self, file: FileIO, helper: ThreadPoolExecutor, buffers: Buffers) -> None:
         self.size, self._buffers = 0, buffers
-        self._file, self._helper, self._direct = file, helper, True
+        self._file, self._helper = file, helper
+        self._direct = linux.is_on_local_disk(file.fileno())
         self._second = False
         self._pending: tuple[Future[None], int] | None = None
 

@@ -215,3 +215,33 @@ def test_an_ome_tiff_is_written_once(tmp_path):
     image = hyperftir.export(cube, tmp_path / "x.ome.tif")
     assert written() - before < 1.05 * image.stat().st_size
     np.testing.assert_array_equal(tifffile.imread(image), values)
+
+
+@pytest.mark.parametrize("extension", [".ome.tif", ".ome.zarr"])
+@pytest.mark.parametrize(
+    ("shape", "chunks"),
+    [
+        ((2, 2101, 523), None),
+        ((2, 523, 1101), {"y": 300, "x": 300}),
+        ((45, 257, 259), {"wavenumber": 30, "y": 100, "x": 100}),
+        ((45, 257, 259), {"y": 128, "x": 128}),
+        ((3, 256, 256), None),
+        ((3, 16, 16), None),
+        ((3, 20, 600), None),
+    ],
+)
+def test_every_level_is_the_one_before_halved_whatever_the_chunks(tmp_path, extension, shape, chunks):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    values[values < 0.3] = np.nan
+    coords = {"wavenumber": 1000.0 + np.arange(shape[0]), "y": np.arange(shape[1]), "x": np.arange(shape[2])}
+    expected = xr.DataArray(values, coords, list(coords), name="absorbance")
+    path = hyperftir.export(expected.chunk(chunks) if chunks else expected, tmp_path / f"x{extension}")
+    if extension == ".ome.tif":
+        with tifffile.TiffFile(path) as tiff:
+            levels = [level.asarray() for level in tiff.series[0].levels]
+    else:
+        levels = [array[:] for _, array in sorted(zarr.open_group(path, mode="r").arrays())]
+    assert len(levels) > 1 and max(levels[-1].shape[1:]) <= 256
+    for level in levels:
+        np.testing.assert_allclose(level, expected, atol=1e-6)
+        expected = halved(expected)

@@ -21,7 +21,7 @@ PIECE = 2**22
 @pytest.fixture(autouse=True)
 def experience(tmp_path, monkeypatch):
     with (tmp_path / "probe").open("wb") as file:
-        if not linux.bypass_cache(file, True):
+        if not (linux.is_on_local_disk(file.fileno()) and linux.bypass_cache(file, True)):
             pytest.skip("no direct writing here")
     # As if the cache were slow, so that a busy test machine's disk never counts as too slow
     monkeypatch.setattr(streaming, "_experience", streaming._Experience(seconds_per_cached_byte=1e-5))

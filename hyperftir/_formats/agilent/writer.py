@@ -12,6 +12,7 @@ from hyperftir._arrays import Array, next_power_of_two
 from hyperftir._formats.agilent.container import Group, compound_file
 from hyperftir._formats.agilent.tiles import MAGIC, PREAMBLE_BYTES
 from hyperftir._model.acquisition import EXPORT_STAMP, Acquisition
+from hyperftir._system.output_file import OutputFile
 
 LASER_WAVENUMBER, SAMPLING = 15798.0039, 4
 OPD_STEP = SAMPLING / (2 * LASER_WAVENUMBER)
@@ -191,6 +192,6 @@ def preamble_of(shape: tuple[int, ...], geometry: Geometry | Acquisition) -> byt
 
 def write_tile(path: Path, tile: Array, geometry: Geometry | Acquisition) -> None:
     """Write a data file from (points, rows, columns), top row first."""
-    with path.open("wb") as file:
+    with OutputFile(path) as file:
         file.write(preamble_of(tile.shape, geometry))
         file.writelines(np.ascontiguousarray(plane[::-1], "<f4").data for plane in tile)
