@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
@@ -126,3 +126,13 @@ def moved(span: slice, origin: int) -> slice:
 
 def overlap(span: slice, other: slice) -> slice:
     return slice(max(span.start, other.start), min(span.stop, other.stop))
+
+
+def percentiles(values: Array, percents: ArrayLike, axis: int = -1) -> Array:
+    """NumPy's `percentile` for values without NaN. Sorting has vector instructions, and is several times quicker."""
+    ordered = np.array(np.moveaxis(values, axis, -1), order="C")
+    ordered.sort()
+    places = np.divide(percents, 100) * (ordered.shape[-1] - 1)
+    low, high = (ordered[..., rounded(places).astype(np.intp)] for rounded in (np.floor, np.ceil))
+    found = low + (high - low) * (places % 1).astype(np.result_type(values.dtype, np.float32))
+    return np.moveaxis(found, -1, 0) if places.ndim else np.asarray(found)

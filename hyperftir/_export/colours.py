@@ -1,16 +1,18 @@
 """The colours of maps, the same in a figure, a report and the viewer."""
 
 import colorsys
+from functools import cache
 
 import numpy as np
 
-from hyperftir._arrays import GOLDEN_RATIO, Array
+from hyperftir._arrays import GOLDEN_RATIO, Array, percentiles
 
 NO_DATA = (200, 203, 209)
 # Okabe and Ito's, which stay apart for colour-blind readers, and then more
 _DISTINCT = bytes.fromhex("0072b2 e69f00 009e73 cc79a7 56b4e9 d55e00 f0e442 332288 882255 999933 44aa99 661100")
 
 
+@cache
 def palette(name: str) -> Array:
     """One of Matplotlib's colour maps, as (256, 3) uint8."""
     from matplotlib import colormaps
@@ -28,7 +30,7 @@ def distinct_colours(count: int) -> Array:
 def limits(values: Array, percent: float = 0.5) -> tuple[float, float]:
     """A colour scale that a few hot pixels cannot flatten."""
     known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [percent, 100 - percent]).tolist() if known.size else (0.0, 1.0)
+    low, high = percentiles(known, [percent, 100 - percent]).tolist() if known.size else (0.0, 1.0)
     return low, high if high > low else low + max(abs(low) * 1e-3, 1e-9)
 
 

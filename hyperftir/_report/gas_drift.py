@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hyperftir._arrays import Array
 from hyperftir._cleaning.gas_reference import COARSEST, resolution_of
@@ -67,18 +68,24 @@ def _passed(delays: Array) -> Array:
     return np.asarray((1 - np.exp(-2 * (np.pi * _SMOOTHING * delays) ** 2)) ** _ROUNDS)
 
 
+def _smoothed(values: Array, width: float) -> Array:
+    """A Gaussian filter along the first axis. Importing SciPy's takes longer than a whole report's use of it."""
+    reach = int(4 * width + 0.5)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    padded = values[np.arange(-reach, len(values) + reach).clip(0, len(values) - 1)]
+    return np.asarray(sliding_window_view(padded, len(kernel), axis=0) @ (kernel / kernel.sum()))
+
+
 def _roughness(nu: Array, values: Array, bounds: tuple[float, float]) -> Array:
     """The median size of each spectrum's lines between the bounds. NaN if too few bands are there without a gap."""
-    from scipy.ndimage import gaussian_filter1d
-
     inside = np.flatnonzero((nu > bounds[0]) & (nu < bounds[1]) & np.isfinite(values).all(axis=1))
     found = [values[:0]]
     for at in (inside[stretch] for stretch in stretches(nu[inside])):
         if len(at) > 20 and np.ptp(nu[at]) > 100:
             lines = values[at]
-            step = np.median(np.diff(nu[at]))
+            width = _SMOOTHING / np.median(np.diff(nu[at]))
             for _ in range(_ROUNDS):
-                lines = lines - gaussian_filter1d(lines, _SMOOTHING / step, axis=0, mode="nearest")
+                lines = lines - _smoothed(lines, float(width))
             found.append(lines)
     return np.asarray(np.median(abs(np.vstack(found)), axis=0)) if len(found) > 1 else np.full(values.shape[1], np.nan)
 

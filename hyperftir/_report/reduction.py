@@ -41,7 +41,7 @@ class Binned:
         self.factor = factor
         self._sum, self._count = np.zeros((2, planes, *(-(-size // factor) for size in shape)), np.float32)
 
-    def add(self, planes: Array | slice, rows: slice, columns: slice, block: Array) -> None:
+    def add(self, planes: slice, rows: slice, columns: slice, block: Array) -> None:
         self.merge(planes, rows, columns, self.sums(rows, columns, block))
 
     def sums(self, rows: slice, columns: slice, block: Array, each: int = 1) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ class Binned:
                 totals, counts = summed(np.where(known, block, 0)), summed(known)
             return (totals, counts) if each == 1 else (totals * each**2, counts * np.float32(each**2))
 
-    def merge(self, planes: Array | slice, rows: slice, columns: slice, sums: tuple[Array, Array]) -> None:
+    def merge(self, planes: slice, rows: slice, columns: slice, sums: tuple[Array, Array]) -> None:
         place = [slice(span.start // self.factor, -(-span.stop // self.factor)) for span in (rows, columns)]
         self._sum[planes, *place] += sums[0]
         self._count[planes, *place] += sums[1]
@@ -123,6 +123,8 @@ def sample_spectra(cube: Cube) -> Array:
     rows = list(cube.in_order(row, range(12)))
     spectra = np.concatenate(rows, axis=1)
     known = np.isfinite(spectra)
+    if known.all():
+        return spectra
     if not known.any():
         return np.zeros((cube.shape[0], 1), np.float32)
     return np.where(known.any(axis=1, keepdims=True), np.where(known, spectra, 0), np.nan)[:, known.any(axis=0)]
@@ -158,13 +160,13 @@ def reduce_cube(cube: Cube, sample: Array) -> Reduction:
     )
     statistics = BandStatistics(cube.shape[0])
 
-    def reduced(index: Index, block: Array, each: int = 1) -> list[tuple[Binned, Array, tuple[Array, Array]]]:
+    def reduced(index: Index, block: Array, each: int = 1) -> list[tuple[Binned, slice, tuple[Array, Array]]]:
         bands, rows, columns = index
         parts = []
         for binned, kept in ((images, image_bands), (spectra, spectrum_bands)):
-            planes = np.flatnonzero((kept >= bands.start) & (kept < bands.stop))
-            if planes.size:
-                wanted = block if planes.size == len(block) else block[kept[planes] - bands.start]
+            planes = slice(*np.searchsorted(kept, (bands.start, bands.stop)).tolist())
+            if count := planes.stop - planes.start:
+                wanted = block if count == len(block) else block[kept[planes] - bands.start]
                 parts.append((binned, planes, binned.sums(rows, columns, wanted, each)))
         return parts
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, percentiles
 from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cube.reader import Cube
 from hyperftir._export.colours import distinct_colours, kinds_of, palette
@@ -85,12 +85,16 @@ def _faulty_tiles(cube: Cube) -> list[dict[str, Any]]:
     return marks
 
 
+def _known(sample: Array) -> Array:
+    return sample if np.isfinite(sample).all() else np.nan_to_num(sample)
+
+
 def strongest_band(sample: Array) -> int:
     """Where the sample shows best: it differs from pixel to pixel, and more than from band to band as noise does."""
-    known = np.nan_to_num(sample)
+    known = _known(sample)
     roughness = abs(np.diff(known, 2, axis=0)).mean(axis=1) if len(known) > 2 else np.zeros(0)
     noise = np.pad(roughness, 1, "edge") if roughness.size else 0
-    return int((np.subtract(*np.percentile(known, [90, 10], axis=1)) - 20 * noise).argmax())
+    return int((np.subtract(*percentiles(known, [90, 10])) - 20 * noise).argmax())
 
 
 def sound_bands(sample: Array, is_absorbance: bool) -> slice:
@@ -98,14 +102,14 @@ def sound_bands(sample: Array, is_absorbance: bool) -> slice:
     count = len(sample)
     if count < 32:
         return slice(0, count)
-    known = np.nan_to_num(sample)
+    known = _known(sample)
     # Even a narrow band leaves little in the fourth differences, and noise leaves eight times itself.
-    noise = np.pad(np.percentile(abs(np.diff(known, 4, axis=0)), 90, axis=1) / 8, 2, "edge")
+    noise = np.pad(percentiles(abs(np.diff(known, 4, axis=0)), 90) / 8, 2, "edge")
     if is_absorbance and known.max() <= 2 * NO_LIGHT:
         noise[(known >= NO_LIGHT).mean(axis=1) > 0.1] = NO_LIGHT
     reach = max(2, count // 100)
     noise = sliding_window_view(np.pad(noise, reach, "edge"), 2 * reach + 1).max(axis=1)
     is_quiet = noise <= 4 * np.percentile(noise, 25)
-    height = np.ptp(np.percentile(known[is_quiet], [1, 99.9]))
+    height = np.ptp(percentiles(known[is_quiet].ravel(), [1, 99.9]))
     first, last = np.flatnonzero(is_quiet | (noise < 0.02 * height))[[0, -1]].tolist()
     return slice(first, last + 1)
