@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,7 @@ class Reference:
     `phase` is the stored phase in radians. `flags` are the background's own, in one plane.
     With `places`, the first three are not laid out like the block. Those are then each pixel's number in the
     background, and in the phase. Only the `cuda` backend takes that.
+    `grouped` takes the place of the first and the third once the `cpu` backend has `taken_over` their memory.
     `prepared` is where backends keep their own copies.
     """
 
@@ -53,6 +54,7 @@ class Reference:
     phase: Array | None = None
     flags: Array | None = None
     places: tuple[Array, Array] | None = None
+    grouped: tuple[Array | None, Array | None] = field(default=(None, None), kw_only=True)
     prepared: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def map(self, change: Callable[[Array], Array]) -> "Reference":
@@ -64,7 +66,9 @@ class Reference:
 
     def strip(self, rows: slice) -> "Reference":
         """The same object for the same rows each time, so that a backend prepares it once."""
-        strip: Reference = self.prepared.setdefault(("rows", rows.start, rows.stop), self.patch(rows, slice(None)))
+        gains, stored = (None if part is None else part[rows] for part in self.grouped)
+        made = replace(self.patch(rows, slice(None)), grouped=(gains, stored))
+        strip: Reference = self.prepared.setdefault(("rows", rows.start, rows.stop), made)
         return strip
 
     def places_of(self, image: tuple[int, ...], rows: slice, columns: slice) -> Array:
@@ -100,9 +104,9 @@ Runner = Callable[[Plan, Array, Reference, Spectra], None]
 def check_shapes(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     """The kernels work on raw addresses, so this is the last place where a wrong shape can be caught."""
     image = block.shape[1:]
-    if plan.quantity in RATIOS and reference.single_beam is None:
+    if plan.quantity in RATIOS and reference.single_beam is None and reference.grouped[0] is None:
         raise ValueError(f"{plan.quantity} needs a background.")
-    if plan.phase == "stored" and reference.phase is None:
+    if plan.phase == "stored" and reference.phase is None and reference.grouped[1] is None:
         raise ValueError("A stored phase must be given.")
     theirs = [image, image]
     for number, (part, numbers) in enumerate(

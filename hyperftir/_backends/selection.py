@@ -90,6 +90,15 @@ def transform(
     return out
 
 
+def for_whole_rows(backend: str, plan: Plan, reference: Reference) -> Reference:
+    """A background that will serve only strips of tiles on this backend, in as little memory as that allows."""
+    if backend != "cpu":
+        return reference
+    from hyperftir._backends.cpu.backend import taken_over
+
+    return taken_over(plan, reference)
+
+
 def has_a_gpu_for(wanted: str) -> bool:
     _check_available(wanted)
     return wanted in ("auto", "cuda") and why_unavailable("cuda") is None

@@ -9,7 +9,7 @@ import numpy as np
 
 from hyperftir._arrays import Array, on_host, spans
 from hyperftir._cleaning.noise_growth import NoiseGrowth, fit_growth, running_median
-from hyperftir._cleaning.pixels import MOST_MISSING, beside, usable, with_gaps_filled
+from hyperftir._cleaning.pixels import MOST_MISSING, beside, usable
 from hyperftir._errors import HyperftirError
 
 _LEAST_BANDS, _LEAST_PIXELS = 32, 32
@@ -33,10 +33,12 @@ _GROWTH_PIXELS = 1024
 _WORTH_WEIGHING, _WEIGHED_BANDS, _WEIGHED_COMPONENTS = 0.1, 384, 12
 # Values at a time. On a CPU they stay in its cache from one step to the next.
 _VALUES = 2**20
+# The same for the bands of a sample
+_ROWS = 16
 # A pixel takes the rare components if one of its scores on them is so many times an ordinary pixel's.
-_RARE_SCORE = 5.0
+RARE_SCORE = 5.0
 # An opaque pixel has so many times the usual noise in most bands, and that is over this share of the cube's values.
-_OPAQUE_NOISE, _OPAQUE_SHARE = 8.0, 0.01
+OPAQUE_NOISE, _OPAQUE_SHARE = 8.0, 0.01
 
 
 class Weighing(NamedTuple):
@@ -69,6 +71,11 @@ class Components:
     def loadings(self) -> Array:
         """The mean, and then each component in the cube's own units."""
         return np.vstack([self.mean, self.directions * self.noise]).astype(np.float32, "C")
+
+    @property
+    def weighed_count(self) -> int:
+        """For so many of the leading components, each value counts by the noise that it has in its own pixel."""
+        return min(_WEIGHED_COMPONENTS, len(self.directions) - len(self.spreads))
 
 
 def orthonormal(rows: Array) -> Array:
@@ -105,28 +112,30 @@ def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tupl
     bands, pixels = usable(sample, np.ones(sample.shape[1], bool), _FEW_GAPS)
     check_size(name, bands.sum(), pixels.sum())
     sample = sample if bands.all() and pixels.all() else sample[np.ix_(bands, pixels)]
-    gaps, sample = _filled(sample)
+    gaps = _fill_gaps(sample)
     known = 1 - np.bincount(gaps[0], minlength=len(sample)) / (sample.shape[1] + 1)
     is_sound = known >= min(0.9, np.median(known))
     few = sample[:, :: -(-sample.shape[1] // 512)]
     size = float(np.median(np.sort(abs(few).max(axis=0))[few.shape[1] // 2 :])) or float(abs(sample).max()) or 1.0
-    floor = _ROUNDING * np.maximum(size, abs(sample).max(axis=1) / 10)
+    floor = _ROUNDING * np.maximum(size, np.maximum(sample.max(axis=1), -sample.min(axis=1)) / 10)
     noise = np.maximum(_rough_noise(few), floor)
     width = _width(few)
     is_rare = np.zeros(sample.shape[1], bool)
     weights = np.ones(sample.shape[1], np.float32)
     counts = list[int]()
+    scaled = np.empty_like(sample)
     while len(counts) < 3 or (len(counts) < 6 and counts[-1] != counts[-2]):
         mean = (sample @ weights**2 / (weights @ weights)).astype(np.float32)
         scale = noise.astype(np.float32)
-        scaled = sample - mean[:, None]
+        np.subtract(sample, mean[:, None], out=scaled)
         scaled /= scale[:, None]
         # Bands with many gaps get loadings, but have no say in the scores: their guesses would confirm themselves.
-        steering = scaled if is_sound.all() else scaled[is_sound]
-        scores, count = _scores(steering, weights, width, spare, is_scaled=len(counts) > 1)
+        scores, count = _scores(scaled, np.flatnonzero(is_sound), weights, width, spare, is_scaled=len(counts) > 1)
         directions = orthonormal((scores * weights).astype(np.float32) @ scaled.T)
         common = directions[:count].astype(np.float32)
-        scaled -= common.T @ (common @ scaled)
+        along = common @ scaled
+        for rows in spans(0, len(scaled), _ROWS):
+            scaled[rows] -= common.T[rows] @ along
         sample[gaps] -= scaled[gaps] * scale[gaps[0]]
         scaled[gaps] = 0
         some = np.flatnonzero(weights)[:: -(-len(weights) // _GROWTH_PIXELS)]
@@ -158,10 +167,11 @@ def fit_components(name: str, sample: Array, ceiling: float, spare: int) -> tupl
             usual_gain = gains @ weights[some] ** 2 / max(weights[some] @ weights[some], 1e-9)
             noise = np.maximum(noise, running_median(unabsorbed, max(31, len(noise) // 16)) * np.sqrt(usual_gain))
         counts.append(count)
+    del scaled
     directions = orthonormal(directions * scale / noise)
     weighing = _weighing(growth, fitted, weights[some])
     found = Components(bands, mean, noise, directions[:count], np.empty(0), size, ceiling, weighing)
-    return found, sample[:, weights > 0], directions[count:]
+    return found, np.compress(weights > 0, sample, axis=1), directions[count:]
 
 
 def _weighing(growth: NoiseGrowth, fitted: Array, weights: Array) -> Weighing:
@@ -171,16 +181,17 @@ def _weighing(growth: NoiseGrowth, fitted: Array, weights: Array) -> Weighing:
     return Weighing(growth, bands, gains[bands] @ weights**2 / max(weights @ weights, 1e-9))
 
 
-def _filled(sample: Array) -> tuple[tuple[Array, ...], Array]:
-    """A first guess at each NaN, from the bands beside it. The fit improves on that."""
+def _fill_gaps(sample: Array) -> tuple[Array, ...]:
+    """Put in a first guess at each NaN, from the bands beside it, and say where. The fit improves on that."""
     gaps = bands, pixels = np.nonzero(np.isnan(sample))
     if bands.size:
-        sample = with_gaps_filled(sample)
-        mean = sample.mean(axis=1)
+        sample[gaps] = 0
+        mean = sample.sum(axis=1) / np.maximum(sample.shape[1] - np.bincount(bands, minlength=len(sample)), 1)
+        sample[gaps] = mean[bands]
         sides = (abs(bands - 1), np.minimum(bands + 1, len(sample) - 1))
         for _ in range(4):
             sample[gaps] = mean[bands] + sum(sample[side, pixels] - mean[side] for side in sides) / 2
-    return gaps, sample
+    return gaps
 
 
 def _rough_noise(spectra: Array) -> Array:
@@ -199,10 +210,14 @@ def _width(spectra: Array) -> int:
     return width
 
 
-def _scores(scaled: Array, weights: Array, width: int, spare: int, *, is_scaled: bool) -> tuple[Array, int]:
-    """The weighted pixels' leading singular vectors, and how many of them are signal."""
+def _scores(
+    scaled: Array, bands: Array, weights: Array, width: int, spare: int, *, is_scaled: bool
+) -> tuple[Array, int]:
+    """The weighted pixels' leading singular vectors on these bands, and how many of them are signal."""
     # In float64, since the largest eigenvalue may be 1e12 times the noise's
-    coarse = np.add.reduceat(scaled, np.arange(0, len(scaled), width), dtype=np.float64)
+    coarse = np.zeros((-(-len(bands) // width), scaled.shape[1]))
+    for number, band in enumerate(bands):
+        coarse[number // width] += scaled[band]
     coarse *= weights / np.sqrt(width * (weights @ weights))
     rank = min(len(coarse), np.count_nonzero(weights) - 1)
     eigenvalues, vectors = np.linalg.eigh(coarse @ coarse.T)
@@ -279,7 +294,7 @@ class Projector:
     def _reweigh(self, scores: Array, part: Array) -> None:
         """Correct the leading scores, so that each value counts by the noise that it has in its own pixel."""
         growth, bands, usual = self.components.weighing
-        count = min(_WEIGHED_COMPONENTS, len(scores) - 1 - len(self.components.spreads))
+        count = self.components.weighed_count
         if not (count and len(bands)):
             return
         at = beside(part, bands, np.intp)
@@ -297,14 +312,14 @@ class Projector:
     def is_opaque(self, residuals: Array) -> Array:
         """Which pixels, by their residuals on the host, hold only noise. That is rough, and another material is not."""
         roughness = abs(np.diff(residuals, 2, axis=0))
-        is_noisy = np.median(roughness / self.components.noise[1:-1, None], axis=0) > _OPAQUE_NOISE / 2
+        is_noisy = np.median(roughness / self.components.noise[1:-1, None], axis=0) > OPAQUE_NOISE / 2
         return np.asarray(is_noisy & (np.median(roughness, axis=0) > _OPAQUE_SHARE * self.components.size))
 
     def denoise(self, block: Array, wanted: Array, *, in_place: bool) -> Denoised:
         """Denoise a block. If `in_place`, gaps stay as they are, and so do pixels that are opaque or not `wanted`."""
         found = Denoised(*(np.empty_like(block, shape=(*n, block.shape[1])) for n in ([len(self.loadings)], [])))
         rare = len(self.components.spreads)
-        limits = beside(block, _RARE_SCORE * self.components.spreads)[:, None]
+        limits = beside(block, RARE_SCORE * self.components.spreads)[:, None]
         for pixels, part in self.parts(block):
             scores, given, bands, missing = self.project(part)
             if rare:
@@ -319,7 +334,7 @@ class Projector:
                 continue
             residual = on_host(found.residual[pixels])
             kept = ~wanted[pixels] | np.isnan(residual)
-            doubtful = np.flatnonzero(residual > _OPAQUE_NOISE)
+            doubtful = np.flatnonzero(residual > OPAQUE_NOISE)
             if doubtful.size:
                 at = beside(block, doubtful, np.intp)
                 kept[doubtful] |= self.is_opaque(on_host(given[:, at] - rebuilt[:, at]))

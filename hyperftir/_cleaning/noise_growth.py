@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hyperftir._arrays import Array
 
 _RATES, _SHARES = np.log(100) * np.array([0.25, 0.5, 0.75, 1.0]), (0.5, 0.8, 1.0)
-# Beyond this absorbance the logarithm no longer follows the noise in the light.
-_DARKEST = 3.0
+# Beyond these the logarithm no longer follows the noise in the light.
+ABSORBANCES = -0.5, 3.0
 
 
 class NoiseGrowth(NamedTuple):
@@ -23,7 +23,7 @@ class NoiseGrowth(NamedTuple):
     share: float = 0.0
 
     def variance(self, absorbance: Array) -> Array:
-        found = np.clip(absorbance, -0.5, _DARKEST)
+        found = np.clip(absorbance, *ABSORBANCES)
         found *= self.rate
         np.exp(found, out=found)
         found *= self.share

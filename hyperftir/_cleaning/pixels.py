@@ -61,7 +61,7 @@ def usable(block: Array, wanted: Array, tolerated: float = 0.0) -> tuple[Array, 
         return np.ones(len(block), bool), wanted
     known = on_host(np.isfinite(block))
     wanted = wanted & known.any(axis=0)
-    bands = known[:, wanted].sum(axis=1) > MOST_MISSING * wanted.sum()
+    bands = np.count_nonzero(known & wanted, axis=1) > MOST_MISSING * wanted.sum()
     missing = bands.sum() - known[bands].sum(axis=0)
     wanted &= missing <= MOST_MISSING * bands.sum()
     whole = wanted & (missing <= tolerated * bands.sum())

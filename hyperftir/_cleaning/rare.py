@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyperftir._arrays import Array, on_host, spans
+from hyperftir._arrays import Array, is_on_device, on_host, spans
 from hyperftir._cleaning.components import Components, Projector
 from hyperftir._cleaning.pixels import beside
 
@@ -20,6 +20,10 @@ MOST_RARE = 128
 # Pixels whose residuals are held at once
 _AT_ONCE = 1024
 _NARROW_WINDOWS, _WIDER = 200, 4
+# The limits to how far a pixel's noise may differ from the usual, as logarithms
+LOG_GAINS = -2.0, 5.0
+# Values at a time, which stay in a CPU's cache
+_VALUES = 2**17
 
 
 def _width(bands: int) -> int:
@@ -38,6 +42,19 @@ def window_means(values: Array) -> Array:
     narrow = _sums(values, _width(len(values))) / _width(len(values))
     wide = _sums(narrow, _WIDER) / _WIDER
     return np.concatenate([narrow, wide, _sums(wide, _WIDER) / _WIDER])
+
+
+def window_spans(bands: int) -> Array:
+    """Those windows as (start, width), in a list of the bands and then of the windows themselves."""
+    found: list[tuple[int, int]] = []
+    origin = 0
+    count = bands
+    for width in (_width(bands), _WIDER, _WIDER):
+        starts = [origin + min(start, count - width) for start in range(0, count, width)]
+        origin = bands + len(found)
+        count = len(starts)
+        found += [(start, width) for start in starts]
+    return np.array(found, np.intp)
 
 
 def _roughness(residuals: Array, noise: Array) -> Array:
@@ -76,10 +93,9 @@ class Detector:
         roughness = float(np.median(_roughness(residuals, components.noise)))
         return cls(components, np.maximum(tails, floor[:, 0]), growth, max(roughness, 0.01))
 
-    def search(self, values: Array, wanted: Array) -> Array:
-        """The examples of what stands out in (bands, rows, columns), on the host, as `distilled` gives them."""
-        block = values.reshape(len(values), -1)
-        projector = Projector(self.components, values)
+    def window_residuals(self, block: Array, wanted: Array) -> Array:
+        """(windows, pixels): the mean residual in times of its noise. It is 0 in pixels that are not `wanted`."""
+        projector = Projector(self.components, block)
         windows = window_means(projector.loadings.T)
         deviations = beside(block, self.deviations)[:, None]
         z = np.empty_like(block, shape=(len(windows), block.shape[1]))
@@ -88,9 +104,15 @@ class Detector:
             expected = windows @ scores
             left = window_means(filled) - expected
             z[:, pixels] = left / (deviations * _gain(self.growth, expected - windows[:, :1]))
-        z[:, beside(block, np.flatnonzero(~wanted.ravel() | ~on_host(np.isfinite(z[0]))), np.intp)] = 0
+        z[:, beside(block, np.flatnonzero(~wanted | ~on_host(np.isfinite(z[0]))), np.intp)] = 0
+        return z
+
+    def search(self, values: Array, z: Array) -> Array:
+        """The examples of what stands out in (bands, rows, columns) by its `window_residuals`, `distilled`."""
+        block = values.reshape(len(values), -1)
+        projector = Projector(self.components, values)
         found = [np.empty((len(self.components.noise) + len(self.deviations), 0), np.float32)]
-        for groups in _odd_groups(z.reshape(-1, *wanted.shape)):
+        for groups in _odd_groups(z.reshape(-1, *values.shape[1:])):
             for some in spans(0, len(groups), _AT_ONCE):
                 found.append(self.distilled(self._examples(projector, block, groups[some])))
         return self.distilled(np.hstack(found))
@@ -144,11 +166,15 @@ def _odd_groups(z: Array) -> Iterator[Array]:
     yield np.flatnonzero(largest > _THRESHOLD)[:, None]
     if min(largest.shape) < 2:
         return
-    pairs = z[:, 1:] + z[:, :-1]
-    squares = np.abs(pairs[:, :, 1:] + pairs[:, :, :-1])
-    # Neighbours may share some noise, or a faint misfit. Independent noise gives a mean of 1.6.
-    usual = np.maximum(np.minimum(squares[:, ::3, ::3], 8).mean(axis=(1, 2)) / 0.8, 2)
-    rows, columns = np.nonzero(on_host((squares > _THRESHOLD * usual[:, None, None]).any(axis=0)))
+    is_odd = np.zeros_like(z[0, 1:, 1:], bool)
+    for windows in spans(0, len(z), len(z) if is_on_device(z) else max(1, _VALUES // largest.size)):
+        pairs = z[windows, 1:] + z[windows, :-1]
+        squares = pairs[:, :, 1:] + pairs[:, :, :-1]
+        np.abs(squares, out=squares)
+        # Neighbours may share some noise, or a faint misfit. Independent noise gives a mean of 1.6.
+        usual = np.maximum(np.minimum(squares[:, ::3, ::3], 8).mean(axis=(1, 2)) / 0.8, 2)
+        is_odd |= (squares > _THRESHOLD * usual[:, None, None]).any(axis=0)
+    rows, columns = np.nonzero(on_host(is_odd))
     groups = (rows * largest.shape[1] + columns)[:, None] + [0, 1, largest.shape[1], largest.shape[1] + 1]
     # One that stands out alone would make its neighbours seem to. A zero is a pixel without data.
     members = largest.ravel()[groups]
@@ -156,4 +182,4 @@ def _odd_groups(z: Array) -> Iterator[Array]:
 
 
 def _gain(growth: float, above: Array) -> Array:
-    return np.exp(np.clip(growth * above, -2, 5))
+    return np.exp(np.clip(growth * above, *LOG_GAINS))

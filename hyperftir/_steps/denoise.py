@@ -1,15 +1,15 @@
 """The step that rebuilds spectra from principal components: the common ones of a sample, and the rare ones of all."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 
-from hyperftir._arrays import Array, on_host
-from hyperftir._cleaning.components import Components, Projector, check_size, fit_components, orthonormal
+from hyperftir._arrays import Array, is_on_device, on_host
+from hyperftir._cleaning.components import Components, Denoised, Projector, check_size, fit_components, orthonormal
 from hyperftir._cleaning.pixels import NO_LIGHT, is_scaled
 from hyperftir._cleaning.quantities import check_quantity, may_be_absorbance
 from hyperftir._cleaning.rare import MOST_RARE, Detector
@@ -32,6 +32,8 @@ _SAMPLE_PIXELS, _SAMPLE_VALUES = 2**13, 2**24
 _POOL = 4096
 # A guess at a compact store's depth, for the sizes in a plan
 _USUAL_COMPONENTS = 8
+# Loading the kernel takes as long as the arrays do for so many values.
+_COMPILED_VALUES = 2**25
 
 
 @overload
@@ -78,6 +80,8 @@ class Denoise(Step):
 
     components: int | None = None
     compact: bool = False
+    # Whether the cube is worth the compiled kernel
+    planned: bool = False
     fitted: Components | None = None
 
     def __post_init__(self) -> None:
@@ -104,7 +108,8 @@ class Denoise(Step):
         if any(entry["step"] == "savgol" for entry in steps_done(given.labels.attrs)):
             log.warning("%s: savgol has hidden the noise that denoising goes by. Denoise before it.", given.name)
         check_size(given.name, len(given.labels.axis), math.prod(given.labels.image_shape))
-        return self
+        # By the whole cube, so that no digit depends on its chunks
+        return replace(self, planned=len(given.labels.axis) * math.prod(given.labels.image_shape) >= _COMPILED_VALUES)
 
     def fit(self, survey: Survey) -> Self:
         """Unless the user says how many, as many components are kept as the data hold."""
@@ -113,7 +118,7 @@ class Denoise(Step):
             sample = np.zeros((len(sample), 64), np.float32)
         ceiling = NO_LIGHT if may_be_absorbance(survey.labels) and not is_scaled(sample) else np.inf
         common, sample, spare = fit_components(survey.name, sample, ceiling, self.components or 0)
-        rare = _rare_directions(survey, Detector.fitted(common, sample))
+        rare = _rare_directions(survey, Detector.fitted(common, sample), self.planned)
         directions = orthonormal(np.vstack([common.directions, rare, spare]))
         needed = min(len(common.directions) + len(rare), len(directions))
         found = replace(common, directions=directions[: self.components or needed])
@@ -138,22 +143,41 @@ class Denoise(Step):
         assert self.fitted is not None
         shape = patch.values.shape[1:]
         block = patch.values.reshape(len(patch.values), -1)
+        denoised: Callable[..., Denoised] = Projector(self.fitted, block).denoise
+        if self.planned and _suits_the_kernel(block):
+            from hyperftir._cleaning import projection
+
+            denoised = partial(projection.denoise, self.fitted)
         with np.errstate(all="ignore"):
-            found = Projector(self.fitted, block).denoise(block, patch.unflagged.ravel(), in_place=not self.compact)
+            found = denoised(block, patch.unflagged.ravel(), in_place=not self.compact)
         patch.maps["residual"] = on_host(found.residual).reshape(shape)
         if self.compact:
             patch.values = found.scores.reshape(-1, *shape)
 
 
-def _search(detector: Detector, tile: Patch) -> Array:
-    return detector.search(tile.values, tile.unflagged)
+def _suits_the_kernel(block: Array) -> bool:
+    if is_on_device(block) or block.dtype != np.float32:
+        return False
+    try:
+        from hyperftir._cleaning.projection import works_here
+    except ImportError:  # of Numba
+        return False
+    return works_here()
 
 
-def _rare_directions(survey: Survey, detector: Detector) -> Array:
+def _search(detector: Detector, is_large: bool, tile: Patch) -> Array:
+    block = tile.values.reshape(len(tile.values), -1)
+    residuals: Callable[[Detector, Array, Array], Array] = Detector.window_residuals
+    if is_large and _suits_the_kernel(block):
+        from hyperftir._cleaning.projection import window_residuals as residuals
+    return detector.search(tile.values, residuals(detector, block, tile.unflagged.ravel()))
+
+
+def _rare_directions(survey: Survey, detector: Detector, is_large: bool) -> Array:
     """Search every tile for what the common components miss. The directions are in units of the noise."""
     noise = detector.components.noise
     pool = [np.empty((len(noise) + len(detector.deviations), 0), np.float32)]
-    for _, found in survey.look_at("looking for rare pixels", partial(_search, detector)):
+    for _, found in survey.look_at("looking for rare pixels", partial(_search, detector, is_large)):
         if found.size:
             pool.append(found)
         if sum(examples.shape[1] for examples in pool) > _POOL:

@@ -10,14 +10,14 @@ from hyperftir._errors import log
 _compiling = threading.Lock()
 
 
-def compiled(function: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
+def compiled(function: Callable[..., Any], signature: str | tuple[Any, ...]) -> Callable[..., Any] | None:
     """The function as machine code that other threads can run beside. None if Numba does not work here."""
     with _compiling:
         return _compiled_once(function, signature)
 
 
 @cache
-def _compiled_once(function: Callable[..., Any], signature: str) -> Callable[..., Any] | None:
+def _compiled_once(function: Callable[..., Any], signature: str | tuple[Any, ...]) -> Callable[..., Any] | None:
     try:
         import numba
 

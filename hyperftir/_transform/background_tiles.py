@@ -10,10 +10,12 @@ import numpy as np
 
 from hyperftir._arrays import Array, on_host, scratch
 from hyperftir._backends.blocks import Reference
+from hyperftir._backends.selection import for_whole_rows
 from hyperftir._errors import HyperftirError
 from hyperftir._model.flags import Flag
 from hyperftir._model.grid import Grid, Place, tile_name
 from hyperftir._model.source import Source, Tile
+from hyperftir._recipe.plan import plan_for
 from hyperftir._recipe.recipe import Recipe
 from hyperftir._system.atomic import replacing
 from hyperftir._system.paths import stamp
@@ -77,7 +79,7 @@ class BackgroundTiles:
                 try:
                     made = make_reference(recipe, backend, self.role, name, block[bands])
                     made.flags = None if made.flags is None else made.flags + np.float32(Flag.REPAIRED) * repaired
-                    _latest[key] = made
+                    _latest[key] = for_whole_rows(backend, plan_for(recipe), made)
                 except HyperftirError as error:
                     del block  # A kept traceback would keep the file mapped.
                     raise error.with_traceback(None) from None

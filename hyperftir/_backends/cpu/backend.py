@@ -45,6 +45,8 @@ def _run(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     if block.shape[2] % LANES == 0 and all(a is None or _has_plain_rows(a) for a in arrays):
         _call(plan, block, reference, out)
         return
+    if any(part is not None for part in reference.grouped):
+        raise ValueError("A background that was taken over serves only plain rows of float32.")
     for rows, columns in patches(out.zpd.shape, _pixels_that_fit(plan)):
         packed = _pack(block[:, rows, columns])
         flat = Spectra(*(aligned((*part.shape[:-2], *packed.shape[1:])) for part in out))
@@ -68,10 +70,12 @@ def _pack(part: Array) -> Array:
     return packed
 
 
-def _by_group(planes: Array, change: Callable[[Array, Array], object]) -> Array:
+def _by_group(planes: Array, change: Callable[[Array, Array], object], in_place: bool) -> Array:
     """Rearranged so that the kernel reads each group's bands as one stream. `change` fills a row from the original."""
     bands, rows, columns = planes.shape
-    groups = aligned((rows, columns // LANES, bands, LANES))
+    shape = rows, columns // LANES, bands, LANES
+    has_room = planes.swapaxes(0, 1).flags.c_contiguous and planes.ctypes.data % VECTOR_BYTES == 0
+    groups = planes.swapaxes(0, 1).reshape(shape) if in_place and has_room else aligned(shape)
     row = aligned((bands, columns))
     vector = np.dtype((np.void, VECTOR_BYTES))
     for target, source in zip(groups.view(vector)[..., 0], planes.swapaxes(0, 1), strict=True):
@@ -86,18 +90,37 @@ def _reciprocals(beam: Array, out: Array) -> None:
     out[np.isinf(out)] = np.nan
 
 
-def _prepared(reference: Reference, tables: Tables) -> tuple[Array | None, Array | None]:
+def _grouped(reference: Reference, tables: Tables, *, in_place: bool) -> tuple[Array | None, Array | None]:
     """The reciprocals of the background, and the stored phase in turns, as the matrix counts them."""
 
     def in_turns(phase: Array, out: Array) -> None:
         np.multiply(phase, np.float32(1 / (2 * np.pi)), out=out)
         out -= tables.turns.astype(np.float32)[:, None]
 
+    parts = (reference.single_beam, _reciprocals), (reference.phase, in_turns)
+    gains, stored = (None if part is None else _by_group(part, change, in_place) for part, change in parts)
+    return gains, stored
+
+
+def taken_over(plan: Plan, reference: Reference) -> Reference:
+    """The background for whole rows of float32, in its own memory, which nothing else may use afterwards.
+
+    Otherwise the kernel's form of it is a second copy, which is as large as a tile.
+    """
+    parts = [part for part in (reference.single_beam, reference.phase) if part is not None]
+    if any(part.shape[2] % LANES or part.dtype != np.float32 for part in parts):
+        return reference
+    grouped = _grouped(reference, tables_for(plan), in_place=True)
+    return Reference(burst=reference.burst, flags=reference.flags, grouped=grouped)
+
+
+def _prepared(reference: Reference, tables: Tables) -> tuple[Array | None, Array | None]:
+    if reference.single_beam is None and reference.phase is None:
+        return reference.grouped
     # Workers meet a new background together, and only one need prepare each strip of it.
     with reference.prepared.setdefault("cpu lock", threading.Lock()):
         if "cpu" not in reference.prepared:
-            parts = (reference.single_beam, _reciprocals), (reference.phase, in_turns)
-            reference.prepared["cpu"] = [None if part is None else _by_group(part, change) for part, change in parts]
+            reference.prepared["cpu"] = _grouped(reference, tables, in_place=False)
     gains, stored = reference.prepared["cpu"]
     return gains, stored
 
@@ -141,6 +164,9 @@ def _call(plan: Plan, block: Array, reference: Reference, out: Spectra) -> None:
     # An odd number of cache lines, so that the groups fall in different cache sets
     pitch = (max(tables.slots, len(out.values)) + 3) // 4 * 4 + 2
     gains, stored = _prepared(reference, tables)
+    shape = block.shape[1], block.shape[2] // LANES, plan.bands, LANES
+    if any(part is not None and part.shape != shape for part in (gains, stored)):
+        raise ValueError(f"The kernel needs a background in groups of shape {shape}.")
     fields = {
         **vars(plan),
         **tables._asdict(),
