@@ -10,7 +10,7 @@ chunks. So it is written, checked and mended with its tile, and goes if another 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, islice, product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -140,6 +140,12 @@ def with_checksum(data: bytes) -> bytes:
     return data + _checksum(data)
 
 
+def _on_a_page(data: bytes) -> memoryview:
+    page = aligned((PAGE,), np.uint8).data
+    page[:] = data.ljust(PAGE, b"\0")
+    return page
+
+
 def _blosc(layout: ShardLayout) -> Any:
     from numcodecs import Blosc
 
@@ -190,18 +196,23 @@ class _ChunkWriter:
         return entries
 
     def _as_they_are(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
-        flat, checksums = [], []
+        entries = []
+        pieces: list[bytes | memoryview] = []
+        size = 0
         for chunk in chunks:
-            flat.append(chunk.reshape(-1).view(np.uint8))
-            checksums.append(_checksum(flat[-1]))
-        self.checksums += checksums
-        is_padded = all(len(data) >= _PADDED_BYTES and len(data) % PAGE == 0 for data in flat)
-        tails = aligned((len(flat), PAGE if is_padded else 4), np.uint8)
-        tails[:, :4] = np.frombuffer(b"".join(checksums), np.uint8).reshape(-1, 4)
-        tails[:, 4:] = 0
-        self._file.write(*(piece.data for pair in zip(flat, tails, strict=True) for piece in pair))
-        starts = accumulate((len(data) + tails.shape[1] for data in flat), initial=0)
-        return [(start, len(data) + 4) for start, data in zip(starts, flat, strict=False)]
+            data = chunk.reshape(-1).view(np.uint8)
+            self.checksums.append(_checksum(data))
+            is_padded = len(data) >= _PADDED_BYTES and len(data) % PAGE == 0
+            pieces += [data.data, _on_a_page(self.checksums[-1]) if is_padded else self.checksums[-1]]
+            entries.append((size, len(data) + 4))
+            size += len(data) + len(pieces[-1])
+            # A copy into the page cache is quickest while the processor's cache still holds the chunk.
+            if len(data) >= _PADDED_BYTES and not self._file.is_direct:
+                self._file.write(*pieces)
+                pieces.clear()
+        if pieces:
+            self._file.write(*pieces)
+        return entries
 
     def _compressed(self, chunks: Iterable[Array]) -> list[tuple[int, int]]:
         # Two buffers take turns, as the last may still be on its way to the disk. Pages that are not used cost nothing.

@@ -55,7 +55,8 @@ class Stream:
     def __init__(self, file: FileIO, helper: ThreadPoolExecutor, buffers: Buffers) -> None:
         self.size, self._buffers = 0, buffers
         self._file, self._helper = file, helper
-        self._direct = linux.is_on_local_disk(file.fileno())
+        # Whether large writes may still go past the cache
+        self.is_direct = linux.is_on_local_disk(file.fileno())
         self._second = False
         self._pending: tuple[Future[None], int] | None = None
 
@@ -65,7 +66,8 @@ class Stream:
         return self._buffers("second piece" if self._second else "piece", shape, dtype)
 
     def reserve(self, size: int) -> None:
-        linux.reserve(self._file, size)
+        if self.is_direct:  # on tmpfs it would only clear each page long before it is filled
+            linux.reserve(self._file, size)
 
     def write(self, *pieces: bytes | memoryview) -> int:
         """Write the pieces one after another, as one request."""
@@ -77,10 +79,10 @@ class Stream:
         if size and large:
             _experience.note_direct_write(size, waited)
         # Once in the cache, a file stays there, so that its length on the disk never runs ahead of its content.
-        wanted = self._direct and large and time.monotonic() >= _experience.cached_until
-        if self._direct:
-            self._direct = linux.bypass_cache(self._file, wanted)
-        if self._direct:
+        wanted = self.is_direct and large and time.monotonic() >= _experience.cached_until
+        if self.is_direct:
+            self.is_direct = linux.bypass_cache(self._file, wanted)
+        if self.is_direct:
             self._pending = self._helper.submit(self._write_directly, views), length
         else:
             started = time.monotonic()
@@ -107,7 +109,7 @@ class Stream:
             if error.errno != errno.EINVAL:
                 raise
             # An address or a length does not suit this disk's blocks.
-            self._direct = linux.bypass_cache(self._file, False)
+            self.is_direct = linux.bypass_cache(self._file, False)
             self._write_all(views)
 
     def _write_all(self, views: list[memoryview]) -> None:
