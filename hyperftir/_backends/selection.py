@@ -113,6 +113,16 @@ def pinned_buffers() -> Iterator[Buffers]:
         yield lane.pinned
 
 
+def empty_on_the_gpu(shape: tuple[int, ...]) -> Array:
+    """float32 on the current one, which any stream may fill."""
+    import cupy
+
+    resident: Array = cupy.empty(shape, "float32")
+    # The pool hands out memory that earlier work on this stream may not have finished with.
+    cupy.cuda.get_current_stream().synchronize()
+    return resident
+
+
 def on_the_gpu(values: Array) -> Array:
     """The current one."""
     import cupy

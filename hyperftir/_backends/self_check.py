@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from hyperftir._arrays import Array
+from hyperftir._arrays import Array, on_host
 from hyperftir._backends import numpy_backend
 from hyperftir._backends.blocks import Reference, Runner, Spectra
 from hyperftir._backends.centreburst import burst_of_block
@@ -88,8 +88,10 @@ def differs_from_reference(plan: Plan, block: Array, reference: Reference, out: 
     theirs = reference.at(np.array([each[rows, columns] for each in reference.places or ()] or [numbers[None]] * 2))
     expected = Spectra.empty(plan, rows.shape)
     numpy_backend.run(plan, block[:, rows, columns], theirs, expected)
+    pixels = zip(rows[0].tolist(), columns[0].tolist(), strict=True)
+    found = np.stack([on_host(out.values[:, row, column]) for row, column in pixels], axis=1)[:, None]
     with np.errstate(all="ignore"):
-        ours, right = (_as_light(plan, values, theirs) for values in (out.values[:, rows, columns], expected.values))
+        ours, right = (_as_light(plan, values, theirs) for values in (found, expected.values))
         errors = np.where(np.isnan(right), 0, np.nan_to_num(abs(ours - right), nan=np.inf))
         # Where there is no light the phase is anything, so some bands may differ.
         share = 0.1 if plan.quantity == "phase" else 0.5

@@ -139,7 +139,7 @@ def _pipeline(job: Job, stage: StripFunction, executor: Executor) -> Pipeline:
         steps=(),
         cube=job.source.cube,
         bands=(job.stage.bands if isinstance(job.stage, Copy) else None) or slice(None),
-        on_gpu=transforms_on_gpu or steps_on_gpu,
+        stage_on_gpu=transforms_on_gpu,
         steps_on_gpu=steps_on_gpu,
     )
 

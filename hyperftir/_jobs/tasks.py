@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from hyperftir._arrays import Array, Buffers, aligned, on_host, padded, scratch
-from hyperftir._backends.selection import on_the_gpu, pinned_buffers
+from hyperftir._backends.selection import empty_on_the_gpu, on_the_gpu, pinned_buffers
 from hyperftir._errors import HyperftirError, log
 from hyperftir._formats.agilent.tiles import AgilentTile
 from hyperftir._model.grid import Grid, Place, tile_name
@@ -53,8 +53,12 @@ class Pipeline:
     steps: tuple[Step, ...]
     cube: CubeReader | None
     bands: slice
-    on_gpu: bool
+    stage_on_gpu: bool
     steps_on_gpu: bool
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.stage_on_gpu or self.steps_on_gpu
 
     def buffers(self) -> AbstractContextManager[Buffers]:
         """Memory for a tile. A GPU copies straight from the buffer that is read, and to the one that is written."""
@@ -125,14 +129,18 @@ class Pipeline:
         return self._where_steps_run(Patch.of(values, rows, columns, self.cube.flags(rows, columns)))
 
     def _whole(self, tile: Tile, state: TileState, buffers: Buffers) -> Patch:
-        values = buffers("whole tile", (self.depth, *tile.shape[1:]), np.float32)
+        shape = self.depth, *tile.shape[1:]
+        # The spectra then cross only once, after any binning.
+        stays_on_gpu = self.stage_on_gpu and self.steps_on_gpu
+        values = empty_on_the_gpu(shape) if stays_on_gpu else buffers("whole tile", shape, np.float32)
         strips = (values[:, rows] for rows in ShardLayout.for_tile(tile.shape).strips)
         for _ in self.run_stage(tile, state, buffers, partial(next, strips)):
             pass
         rows, columns = (
             slice(at * side, (at + 1) * side) for at, side in zip(state.place, tile.shape[1:], strict=True)
         )
-        return self._where_steps_run(Patch(values, rows, columns, state.maps).unmasked())
+        patch = Patch(values, rows, columns, state.maps).unmasked()
+        return patch if stays_on_gpu else self._where_steps_run(patch)
 
     def _where_steps_run(self, patch: Patch) -> Patch:
         return replace(patch, values=on_the_gpu(patch.values)) if self.steps_on_gpu else patch

@@ -5,7 +5,9 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from hyperftir._backends.cuda import lane as lanes
 from hyperftir._backends.cuda.lane import RealFFT
 from hyperftir._cleaning.pixels import beside
 from hyperftir._formats.agilent import tiles
+from hyperftir._steps.survey import Patch
 from hyperftir._system.streaming import Stream
 from hyperftir.simulate import Mosaic
 
@@ -357,3 +360,49 @@ def test_doctor_reports_every_backend_and_each_gpus_timings(gpu, monkeypatch):
         first["error"] < 2e-5 and len(first["pixels_per_second"]) == 3 and min(first["pixels_per_second"].values()) > 0
     )
     assert "Unavailable" in second["problem"] and found["packages"]["cupy-cuda12x"]
+
+
+@pytest.fixture
+def binning(trusted, tmp_path, monkeypatch):
+    """A binned conversion whose steps get CuPy arrays. Those go on to the host, as CuPy's sums cannot run here."""
+    header = Mosaic(tiles=(2, 1), tile_size=32, points=311, drift=0, wavenumber_range=(900, 1800)).write(tmp_path)
+    arrived, unmasked = [], Patch.unmasked
+
+    def fetched(patch):
+        if not isinstance(patch.values, np.ndarray):
+            arrived.append(patch.values.nbytes)
+            patch = replace(patch, values=patch.values.get())
+        return unmasked(patch)
+
+    def convert():
+        found = hyperftir.convert(header, tmp_path / "gpu.zarr", backend="cuda", bin=2)
+        np.testing.assert_allclose(cube(found), cube(expected), rtol=0, atol=1e-5, equal_nan=False)
+        return arrived
+
+    expected = hyperftir.convert(header, tmp_path / "plain.zarr", backend="numpy", bin=2)
+    monkeypatch.setattr("hyperftir._jobs.running.steps_run_on_a_gpu", lambda _: True)
+    monkeypatch.setattr("hyperftir._jobs.tasks.on_the_gpu", lambda _: pytest.fail("the spectra were sent again"))
+    monkeypatch.setattr(Patch, "unmasked", fetched)
+    return convert
+
+
+def test_spectra_stay_on_the_cuda_device_until_they_are_binned(trusted, binning):
+    arrived = binning()
+    assert len(arrived) == 2
+    # Besides this test's own copy: the maps, the spot checks, and the background's spectra
+    assert trusted.crossed("down") - sum(arrived) < 0.7 * sum(arrived)
+
+
+def test_spectra_that_stay_on_the_cuda_device_get_the_spot_check(trusted, binning, monkeypatch):
+    def with_an_error(device, plan, block, reference, out):
+        trusted.fft_error = {0: 0 if isinstance(out.values, np.ndarray) else 1e-2}
+        batches.run_on(device, plan, block, reference, out)
+
+    monkeypatch.setattr("hyperftir._backends.cuda.backend.run_on", with_an_error)
+    with pytest.raises(hyperftir.HyperftirError, match="other numbers than the reference"):
+        binning()
+
+
+def test_a_tile_that_does_not_fit_on_the_cuda_device_is_binned_on_the_host(binning, monkeypatch):
+    monkeypatch.setattr("hyperftir._jobs.tasks.empty_on_the_gpu", Mock(side_effect=MemoryError))
+    assert binning() == []
