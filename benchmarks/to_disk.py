@@ -8,10 +8,11 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import arithmetic
 import numpy as np
 import zarr
 from against import ROOT, checked_out, pair, run
-from harness import Bench
+from harness import Bench, best_time
 from whole_job import places
 
 from hyperftir._cube.reader import open_cube
@@ -32,7 +33,12 @@ def overview_share(store: Path) -> float:
         return 100 * (file.seek(0, 2) / float(start) - 1)
 
 
-def further_tiles(bench: Bench, workers: list, place: str, output: Path, commit: str) -> None:
+def touch_free_memory() -> None:
+    """A virtual machine's host takes free pages back, and whoever needs them next waits for each."""
+    np.ones(5 * 2**30, np.uint8)
+
+
+def further_tiles(bench: Bench, workers: list, place: str, output: Path, commit: str, orange: float) -> None:
     ways = {"then": (workers[0], {}), "exact": (workers[1], {}), "rounded": (workers[1], {"tolerance": TOLERANCE})}
     few, many = bench.mosaic(2, 2), bench.mosaic(8, 5)
     times: dict[str, list[float]] = {way: [] for way in ways}
@@ -42,7 +48,10 @@ def further_tiles(bench: Bench, workers: list, place: str, output: Path, commit:
     for number in range(bench.repeats):
         for way in list(ways)[:: -1 if number % 2 else 1]:
             worker, options = ways[way]
-            short, long = (run(worker, header, output, **options)[2] for header in (few, many))
+            short = run(worker, few, output, **options)[2]
+            if place == "tmpfs":
+                touch_free_memory()
+            long = run(worker, many, output, **options)[2]
             times[way].append((long - short) / _FURTHER)
             sizes[way] = size_of(output)
             if place == "tmpfs" and not number and way != "then":
@@ -55,6 +64,7 @@ def further_tiles(bench: Bench, workers: list, place: str, output: Path, commit:
     for way, target in {"exact": place == "tmpfs", "rounded": 1.5 * (place != "tmpfs")}.items():
         gain = np.median(np.divide(times["then"], times[way]))
         bench.show(f"To {place}: each further tile, {way}", gain, "x as fast", at_least=target)
+        bench.show(f"To {place}: the same", orange / np.median(times[way]), "x Orange")
     if place == "tmpfs":
         bench.show("The rounded store", sizes["then"] / sizes["rounded"], "x smaller", at_least=3.5)
     shutil.rmtree(output)
@@ -69,9 +79,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
         bench = Bench(Path(name), arguments.rounds)
         print("| What | Measured | Target |\n|---|---|---|")
+        orange = best_time(arithmetic.orange(arithmetic.Tile(bench.mosaic(2, 2))), 3)
+        bench.show("Orange, for a tile", 1e3 * orange, "ms")
         with pair((checked_out(arguments.commit, bench.folder / "earlier"), ROOT)) as workers, places(bench) as folders:
             for place, folder in folders.items():
-                further_tiles(bench, workers, place, folder / "out.zarr", arguments.commit)
+                further_tiles(bench, workers, place, folder / "out.zarr", arguments.commit, orange)
         headers = bench.mosaic(2, 2), bench.mosaic(8, 5)
         rounds = [[bench.convert(each, "--region", 0, 0, 256, 256) for each in headers] for _ in range(bench.repeats)]
         ratio = np.median([many.seconds / few.seconds for few, many in rounds])

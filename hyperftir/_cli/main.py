@@ -194,6 +194,8 @@ for _command, _examples in _COMMANDS.items():
 def main() -> None:
     # Spares a last collection of everything that Numba and Zarr have imported
     atexit.register(gc.freeze)
+    # and several while they are being imported
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
     # Click would break its help at the hyphens in flags and names.
     textwrap.TextWrapper.wordsep_re = textwrap.TextWrapper.wordsep_simple_re
     # Click would take brackets for patterns, and in outputs too.
