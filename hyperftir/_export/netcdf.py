@@ -6,7 +6,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from hyperftir._arrays import patches
+from hyperftir._arrays import Array, patches
 from hyperftir._cube.reader import Cube
 from hyperftir._model.labels import dims_of_result, inherited_attrs
 from hyperftir._system.output_file import OutputFile
@@ -18,9 +18,9 @@ class _Unfailing(OutputFile):
 
     _failure: OSError | None = None
 
-    def flush(self) -> None:
+    def _store(self, start: int, data: Array) -> None:
         try:
-            super().flush()
+            super()._store(start, data)
         except OSError as error:
             self._failure = self._failure or error
 

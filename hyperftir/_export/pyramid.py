@@ -114,7 +114,9 @@ def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
             finest[index] = block
     whole = [slice(0, size) for size in levels[-1].shape[1:]]
     planes = runs or list(spans(0, cube.shape[0], BLOCK[0]))
-    indexes = [(bands, *square) for bands in planes for square in _finest_below(levels, *whole)]
+    squares = list(_finest_below(levels, *whole))
+    indexes = ((bands, *square) for bands in planes for square in squares)
+    total = len(planes) * len(squares)
 
     def with_half(index: Index, block: Array) -> tuple[Array, Array]:
         return block, _halved(cube.categorical, index[0], block)
@@ -137,8 +139,8 @@ def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
             half = _halved(cube.categorical, bands, square) if number + 1 < len(levels) else square
         else:
             done, (square, half) = next(counted)
-            if len(indexes) > 1:
-                progress(done, len(indexes))
+            if total > 1:
+                progress(done, total)
         if runs:
             behind(partial(levels[number].write_square, (bands, rows, columns), square))
         elif number:  # at once, as this thread reads the same file
