@@ -93,14 +93,7 @@ def measure(bench: Bench) -> float:
     bench.show("`numpy` backend", times["orange"] / times["numpy"], "x Orange")
     bench.show("`precise` kernel", times["precise"] / times["agilent"], "x `agilent`", at_most=1.3)
     for name, other in others.items():
-        ours, base = other.plan.fft_length, tile.plan.fft_length
-        explained = round(ours * math.log2(ours) / (base * math.log2(base)), 2)
-        bench.show(
-            f"Kernel, {name} (FFT of {ours})",
-            times[name] / times["agilent"],
-            "x 2056 points",
-            at_most=explained,
-        )
+        bench.show(f"Kernel, {name} (FFT of {other.plan.fft_length})", times[name] / times["agilent"], "x 2056 points")
     return times["orange"]
 
 

@@ -1,7 +1,8 @@
 """Means of n x n pixels, leaving out what is no data. The last bins of an image hold what is left."""
 
+import math
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -9,14 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hyperftir._arrays import Array, spans
-from hyperftir._cleaning.pixels import without_light
+from hyperftir._cleaning.pixels import on_another_scale
 from hyperftir._model.flags import BACKGROUND_SHIFT, Flag
 from hyperftir._model.source import PixelMap
 from hyperftir._recipe.plan import OPAQUE_ABSORBANCE
 
 # A pixel with one of these is NaN, and so has no part in its bin.
 _WITHOUT_DATA = int(Flag.NO_SIGNAL | Flag.ZEROS) * (1 + (1 << BACKGROUND_SHIFT))
-_VALUES = 2**19
+_VALUES = 2**18
 _MAP_PIECE = (2048, 2048)
 
 
@@ -29,12 +30,17 @@ def combined(values: Array, n: int, how: np.ufunc) -> Array:
         )
         first = next(parts)
         is_even = n > 1 and values.shape[-2 if is_down else -1] % n == 0
-        total = how(first, next(parts), dtype=values.dtype, order="C") if is_even else first.copy()
+        total = how(first, next(parts), out=np.empty_like(first, order="C")) if is_even else first.copy()
         for part in parts:
             same = total[..., : part.shape[-2], : part.shape[-1]]
             how(same, part, out=same)
         values = total
     return values
+
+
+def _runs_of(values: Array) -> list[slice]:
+    """So few planes at a time that they stay in a CPU's cache."""
+    return list(spans(0, len(values), max(1, _VALUES // max(1, math.prod(values.shape[1:])))))
 
 
 class BinSums:
@@ -48,10 +54,12 @@ class BinSums:
         self._n = n
         self._dark_from = dark_from
         self._totals: dict[str, Array] = {}
+        # The planes in which any value was left out. Few are, so the counts of the rest are never touched.
+        self._uneven = set[int]()
 
     def _merge(self, name: str, planes: int, index: tuple[slice, ...], part: Array, how: np.ufunc = np.add) -> None:
         if name not in self._totals:
-            self._totals[name] = np.zeros_like(part, order="C", shape=(planes, *self._shape))
+            self._totals[name] = np.zeros((planes, *self._shape), part.dtype, like=part)
         so_far = self._totals[name][index]
         how(so_far, part, out=so_far)
 
@@ -59,27 +67,36 @@ class BinSums:
         """Add a piece of (planes, rows, columns) to these rows and columns of the bins."""
         dtype = np.result_type(values.dtype, np.float32)
         self._merge("pixels", 1, (slice(None), *bins), combined(np.ones_like(values[:1], dtype), self._n, np.add))
-        dark = without_light(values, self._dark_from) if self._dark_from else None
+        runs = _runs_of(values)
+        least = self._dark_from or 0
+        high = [planes for planes in runs if least and (values[planes] >= least).any()]
+        scaled = reduce(np.logical_or, (on_another_scale(values[planes], least) for planes in high)) if high else False
         with np.errstate(all="ignore"):
-            for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
+            for planes in runs:
                 merge = partial(self._merge, planes=len(values), index=(planes, *bins))
                 part = values[planes].astype(dtype, copy=False)
-                if dark is not None and dark[planes].any():
-                    merge("dark", part=combined(dark[planes].astype(dtype), self._n, np.add))
-                    part = np.where(dark[planes], np.nan, part)
+                if planes in high and (dark := (part >= least) & ~scaled).any():
+                    merge("dark", part=combined(dark.astype(dtype), self._n, np.add))
+                    part = np.where(dark, np.nan, part)
                 sums = combined(part, self._n, np.add)
                 if not np.isfinite(sums).all():
                     known = np.isfinite(part)
                     sums = combined(np.where(known, part, 0), self._n, np.add)
                     merge("left out", part=combined((~known).astype(dtype), self._n, np.add))
+                    self._uneven.update(range(planes.start, planes.stop))
                 merge("sums", part=sums)
 
     def means(self) -> Array:
-        counts = self._totals["pixels"] - self._totals.get("left out", 0)
-        with np.errstate(all="ignore"):
-            means: Array = self._totals["sums"] / counts
-        if "dark" in self._totals:
-            means = np.where(self._totals["dark"] > counts, means.dtype.type(OPAQUE_ABSORBANCE), means)
+        """They take the place of the sums, so ask only once."""
+        means = self._totals.pop("sums")
+        for planes in _runs_of(means):
+            is_uneven = not self._uneven.isdisjoint(range(planes.start, planes.stop))
+            counts = self._totals["pixels"] - (self._totals["left out"][planes] if is_uneven else 0)
+            with np.errstate(all="ignore"):
+                means[planes] /= counts
+            if is_uneven and "dark" in self._totals:
+                is_dark = self._totals["dark"][planes] > counts
+                means[planes] = np.where(is_dark, means.dtype.type(OPAQUE_ABSORBANCE), means[planes])
         return means
 
     def add_flags(self, bins: tuple[slice, slice], image: Array) -> None:
@@ -121,7 +138,7 @@ def binned(values: Array, n: int) -> Array:
     means = np.empty_like(values, np.result_type(values.dtype, np.float32), "C", shape=(len(values), *shape))
     pixels = combined(np.ones_like(values[:1], means.dtype), n, np.add)
     with np.errstate(all="ignore"):
-        for planes in spans(0, len(values), max(1, _VALUES // max(1, values[0].size))):
+        for planes in _runs_of(values):
             part = values[planes].astype(means.dtype, copy=False)
             np.divide(combined(part, n, np.add), pixels, out=means[planes])
             if not np.isfinite(means[planes]).all():

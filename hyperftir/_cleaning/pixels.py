@@ -4,6 +4,8 @@ NaN is no data, and so is a pixel that is zero in every band, which is how many 
 noise left no light, and that is a gap in the spectrum. A cube that goes beyond 8 is on another scale, and has no gaps.
 """
 
+from typing import cast
+
 import numpy as np
 
 from hyperftir._arrays import Array, on_host
@@ -44,7 +46,12 @@ def without_light(values: Array, least: float = NO_LIGHT) -> Array | None:
     high = values >= least
     if not high.any():
         return None
-    return high & ~(values > OPAQUE_ABSORBANCE + (OPAQUE_ABSORBANCE - least) / 2).any(axis=0)
+    return high & ~on_another_scale(values, least)
+
+
+def on_another_scale(values: Array, least: float) -> Array:
+    """The pixels of (bands, ...) that go so far beyond 8 that no value from the `least` up stands for no light."""
+    return cast(Array, (values > OPAQUE_ABSORBANCE + (OPAQUE_ABSORBANCE - least) / 2).any(axis=0))
 
 
 def is_scaled(sample: Array) -> bool:
