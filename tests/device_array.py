@@ -54,6 +54,10 @@ def _method(name):
     return lambda array, *args, **kwargs: getattr(array, name)(*args, **kwargs)
 
 
+def _zeros_beside(array, *args, **kwargs):
+    return np.zeros(*args, **kwargs, like=array)
+
+
 def _compute(function, *args, **kwargs):
     def bare(value):
         assert not (isinstance(value, np.ndarray) and value.ndim), "a host array met a device array"
@@ -89,6 +93,8 @@ class DeviceArray(NDArrayOperatorsMixin):
     def __array_function__(self, function, types, args, kwargs):
         if function is np.asarray:  # with like=
             return DeviceArray(args[0].copy())
+        if function is np.zeros:  # likewise, and NumPy has taken that keyword off
+            return _compute(_zeros_beside, self, *args, **kwargs)
         return _compute(function, *args, **kwargs)
 
     def __array_ufunc__(self, ufunc, method, *args, **kwargs):
