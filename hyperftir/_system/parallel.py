@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -69,13 +69,27 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     threads = min(allowed_cores(), _MOST_THREADS)
     ahead = deque[Future[T]]()
     _let_blocks_reuse_memory()
-    with ThreadPoolExecutor(threads) as pool:
+    caller = threading.get_ident()
+    pool = ThreadPoolExecutor(threads)
+    try:
         for item in items:
             ahead.append(pool.submit(function, item))
             if len(ahead) > threads:
-                yield ahead.popleft().result()
+                yield _first_of(ahead)
         while ahead:
-            yield ahead.popleft().result()
+            yield _first_of(ahead)
+    finally:
+        # After a failure the garbage collector may come here, in any thread and under any lock, so never join.
+        pool.shutdown(wait=False)
+        if threading.get_ident() == caller:
+            wait(ahead)
+
+
+def _first_of(futures: deque[Future[T]]) -> T:
+    """It stays in the queue until it has ended, in case the wait is interrupted."""
+    result = futures[0].result()
+    futures.popleft()
+    return result
 
 
 @contextmanager
