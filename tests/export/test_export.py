@@ -217,6 +217,7 @@ def test_an_ome_tiff_is_written_once(tmp_path):
     np.testing.assert_array_equal(tifffile.imread(image), values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extension", [".ome.tif", ".ome.zarr"])
 @pytest.mark.parametrize(
     ("shape", "chunks"),

@@ -13,6 +13,7 @@ from hyperftir._cleaning.pixels import NO_LIGHT
 from hyperftir._cleaning.rare import Detector
 from hyperftir._steps import denoise as step
 
+pytestmark = pytest.mark.slow
 NOISE = 2e-3
 
 
