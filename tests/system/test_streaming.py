@@ -101,7 +101,7 @@ def test_a_store_is_the_same_either_way_and_no_more_workers_compute(wide, tmp_pa
     assert disk.direct == [True] * 12
     monkeypatch.setattr(linux, "is_on_local_disk", lambda _: False)
     assert contents(hyperftir.convert(wide, tmp_path / "cached.zarr", workers=workers, backend="cpu")) == direct
-    assert disk.direct[12:] == [False] * 12
+    assert not disk.direct[12:], "the cache gets a chunk at a time, and no whole strip"
 
 
 @pytest.mark.parametrize("fails_at", [2, 4, 12])
