@@ -133,7 +133,7 @@ def _shape_of_bins(image: tuple[int, ...], n: int) -> tuple[int, int]:
 
 
 def binned(values: Array, n: int) -> Array:
-    """The means of n x n pixels of (planes, rows, columns)."""
+    """The means of n x n pixels of (planes, rows, columns). `BinSums` would take half as long again for one piece."""
     shape = _shape_of_bins(values.shape, n)
     means = np.empty_like(values, np.result_type(values.dtype, np.float32), "C", shape=(len(values), *shape))
     pixels = combined(np.ones_like(values[:1], means.dtype), n, np.add)

@@ -26,13 +26,13 @@ from hyperftir._backends.cpu.simd import (
     inline,
     larger,
     load,
+    power_of_two,
     reals_at,
     rounded,
     splat,
     sqrt,
     stage,
     store,
-    two_to_the,
     where,
 )
 from hyperftir._cleaning.mie import SIZES, MieModel
@@ -94,12 +94,7 @@ def works_here() -> bool:
 @inline
 def _exponential(decay: Real, angle: Real) -> tuple[Real, Real]:
     """exp(-decay - i·angle), as its real and imaginary part."""
-    power = larger(decay * -math.log2(math.e), -60.0)
-    whole = rounded(power)
-    x = (power - whole) * math.log(2)
-    size = fma(fma(fma(fma(fma(fma(x, 1 / 720, 1 / 120), x, 1 / 24), x, 1 / 6), x, 0.5), x, 1.0), x, 1.0) * two_to_the(
-        whole
-    )
+    size = power_of_two(larger(decay * -math.log2(math.e), -60.0))
     half_turns = rounded(angle * (1 / math.pi))
     # π in two parts, of which the first has few digits
     x = fma(half_turns, 3.140625 - math.pi, fma(half_turns, -3.140625, angle))

@@ -27,15 +27,14 @@ from hyperftir._backends.cpu.simd import (
     is_finite,
     larger,
     load,
+    power_of_two,
     prefetch,
     reals_at,
-    rounded,
     smaller,
     splat,
     sqrt,
     stage,
     store,
-    two_to_the,
     where,
 )
 from hyperftir._system.compiling import compiled
@@ -65,10 +64,7 @@ CALL = np.dtype(
 
 @inline
 def _exp(x: Real) -> Real:
-    whole = rounded(x * (1 / math.log(2)))
-    rest = fma(whole, -math.log(2), x)
-    series = fma(fma(fma(rest, 1 / 720, 1 / 120), rest, 1 / 24), rest, 1 / 6)
-    return fma(fma(fma(series, rest, 1 / 2), rest, 1), rest, 1) * two_to_the(whole)
+    return power_of_two(x * math.log2(math.e))
 
 
 @stage

@@ -203,5 +203,14 @@ def scaled_near(builder: Any, x: Any, goal: Any) -> Any:
 
 
 @inline
+def power_of_two(power: Real) -> Real:
+    """Two to any power from -126 to 127."""
+    whole = rounded(power)
+    x = (power - whole) * math.log(2)
+    series = fma(fma(fma(fma(fma(fma(x, 1 / 720, 1 / 120), x, 1 / 24), x, 1 / 6), x, 0.5), x, 1.0), x, 1.0)
+    return series * two_to_the(whole)
+
+
+@inline
 def is_finite(x: Real) -> Mask:
     return absolute(x) < math.inf
