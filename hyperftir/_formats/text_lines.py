@@ -46,7 +46,7 @@ class Table:
             if len(line) > MAX_LINE and len(re.findall(r"[0-9][^0-9]*?[,;|\s]", line[:MAX_LINE])) > 16:
                 raise HyperftirError(
                     f"{path}, line {number}: is a row of over {MAX_LINE} characters, which is beyond the limit. "
-                    "Save one interferogram to a file, with one point on each line."
+                    "Save one interferogram or spectrum to a file, with one point on each line."
                 )
         self._all = [line if len(line) <= MAX_LINE else line[:MAX_LINE] + "…" for line in self._all]
         self._as_written = list(self._all)

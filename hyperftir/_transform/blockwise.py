@@ -194,7 +194,7 @@ def spectra_from(
     variables: dict[str, Any] = {recipe.variable: (("wavenumber", *dims), values, own)}
     variables |= {name: (dims, image, ATTRS[name]) for name, image in zip(MAPS, maps, strict=True)}
     if corrections.nonlinearity:
-        variables["nonlinearity"] = dims, spread_over(corrections, mended), ATTRS["nonlinearity"]
+        variables["nonlinearity"] = dims, spread_over(corrections, maps[-1]), ATTRS["nonlinearity"]
     coords = {name: coord.variable for name, coord in array.coords.items() if "opd" not in coord.dims}
     coords["wavenumber"] = xr.Variable("wavenumber", recipe.wavenumbers, ATTRS["wavenumber"])
     return xr.Dataset(variables, coords, attrs)

@@ -29,18 +29,18 @@ def corrected(corrections: Corrections, sample: xr.DataArray) -> tuple[xr.DataAr
     return sample.reset_coords(drop=True).copy(data=both[:-1]), both[-1].astype(np.uint16)
 
 
-def spread_over(corrections: Corrections, sample: xr.DataArray) -> Any:
-    """The non-linearity of each of the sample's pixels."""
-    assert corrections.nonlinearity is not None
-    curvature = corrections.nonlinearity.curvature
-    if sample.chunks is None or sample.ndim != 3:
-        return corrections.at(curvature, slice(None), slice(None)).reshape(sample.shape[1:])
-    import dask.array as da
+def spread_over(corrections: Corrections, flags: Any) -> Any:
+    """The non-linearity of each of the sample's pixels, which have these `pixel_flags`. It is lazy if they are."""
 
-    rows, columns = (
-        da.from_array(along, (sizes,)) for along, sizes in zip(corrections.places, sample.chunks[1:], strict=True)
-    )
-    return da.blockwise(lambda ys, xs: curvature[np.ix_(ys, xs)], "yx", rows, "y", columns, "x", dtype=curvature.dtype)
+    def of_block(block: Array, block_info: Any = None) -> Array:
+        starts = [start for start, _ in block_info[0]["array-location"]] if block_info else []
+        corner = [0, 0, *starts][-2:]
+        image = as_image(on_host(block)[None])[0]
+        return corrections.nonlinearity_map(image, (corner[0], corner[1])).reshape(block.shape)
+
+    if hasattr(flags, "map_blocks"):
+        return flags.map_blocks(of_block, meta=np.empty((0,) * flags.ndim, np.float32))
+    return of_block(flags)
 
 
 def _tile_edges(sample: xr.DataArray, dim: str) -> list[int]:

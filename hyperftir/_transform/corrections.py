@@ -56,6 +56,13 @@ class Corrections:
         """A map of the background's pixels, for these of the sample."""
         return image.take(self.places[0][rows], axis=0).take(self.places[1][columns], axis=1)
 
+    def nonlinearity_map(self, flags: Array, corner: tuple[int, int]) -> Array:
+        """The map `nonlinearity` for pixels with these `flags`, from that corner on. It is NaN without a signal."""
+        assert self.nonlinearity is not None
+        area = (slice(at, at + size) for at, size in zip(corner, flags.shape, strict=True))
+        curvature = self.at(self.nonlinearity.curvature, *area)
+        return np.where(flags.astype(np.uint16) & np.uint16(Flag.NO_SIGNAL), np.float32(np.nan), curvature)
+
     def on_the_sample(
         self, tile: Array, rows: slice, corner: tuple[int, int], allocate: Callable[..., Array] = aligned
     ) -> Mended:

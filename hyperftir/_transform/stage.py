@@ -217,9 +217,8 @@ class _TransformTile:
         if status == Status.DAMAGED:
             raise DamagedTileError(f"{tile.name} has no signal in any pixel")
         flags[...] = with_background(flags, reference.flags) | self.corrections.flags(repaired, corner)
-        if found := self.corrections.nonlinearity:
-            area = (slice(at, at + size) for at, size in zip(corner, flags.shape, strict=True))
-            tile.maps["nonlinearity"][...] = self.corrections.at(found.curvature, *area)
+        if self.corrections.nonlinearity:
+            tile.maps["nonlinearity"][...] = self.corrections.nonlinearity_map(flags, corner)
         tile.findings |= {
             "name": tile.name,
             "status": int(status),

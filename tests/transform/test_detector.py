@@ -171,6 +171,21 @@ def test_the_command_equals_the_function_on_every_backend_and_for_any_chunks(fau
     assert "another despike" in cli("convert", faulty, "-o", tmp_path / "a.zarr", "--linearize").stderr
 
 
+def test_a_missing_tile_has_no_nonlinearity_from_the_command_or_the_function(faulty, tmp_path):
+    header = shutil.copytree(faulty.parent, tmp_path / "raw") / faulty.name
+    header.with_name("tissue_0001_0000.drd").unlink()
+    with pytest.warns(HyperftirWarning, match="missing"):
+        stored = open_spectra(convert(header, tmp_path / "a.zarr", linearize=True)).nonlinearity.values
+    with pytest.warns(HyperftirWarning, match="missing"):
+        sample = open_interferograms(header)
+    assert np.isnan(stored[:32, 32:]).all() and np.isfinite(stored[32:]).all()
+    for each in (sample, sample.compute()):
+        np.testing.assert_array_equal(to_spectra(each, linearize=True).nonlinearity, stored)
+    for index in ((3, slice(None)), (40, 5)):
+        part = to_spectra(sample.isel(y=index[0], x=index[1]), linearize=True)
+        np.testing.assert_allclose(part.nonlinearity, stored[index], atol=1e-7)
+
+
 def test_the_compiled_loops_and_a_fits_sample_see_the_same(faulty, tmp_path, monkeypatch):
     options = {"despike": True, "linearize": True}
     convert(faulty, tmp_path / "a.zarr", **options)
