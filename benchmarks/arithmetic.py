@@ -87,7 +87,7 @@ def measure(bench: Bench) -> float:
     bench.show("Orange MultiIRFFT, one tile", 1e3 * times["orange"], "ms")
     bench.show("`cpu` kernel, one tile on one core", 1e3 * times["agilent"], "ms")
     bench.show("`cpu` kernel", times["orange"] / times["agilent"], "x Orange")
-    if "+avx2" in importlib.import_module("hyperftir._backends.cpu.simd").FEATURES:
+    if "+avx2" in importlib.import_module("hyperftir._system.simd").FEATURES:
         seconds = float(python(__file__, header, NUMBA_CACHE_DIR=str(bench.folder / "avx2"), **_AVX2).output)
         bench.show("`cpu` kernel compiled for AVX2 only", times["orange"] / seconds, "x Orange", at_least=15)
     bench.show("`numpy` backend", times["orange"] / times["numpy"], "x Orange")

@@ -21,7 +21,7 @@ import scheduling
 import whole_job
 from harness import Bench
 
-from hyperftir._backends.cpu.simd import describe_vectors
+from hyperftir._system.simd import describe_vectors
 
 PARTS = ("speed", "start-up", "many-tiles", "export", "cluster", "day", "cleaning")
 

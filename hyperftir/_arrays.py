@@ -15,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 Buffers: TypeAlias = Callable[[str, tuple[int, ...], DTypeLike], Array]
 
 CACHE_LINE = 64
+LINE_FLOATS = CACHE_LINE // 4
 PAGE = 4096
 # Its multiples, less their whole parts, fall in step with no grid.
 GOLDEN_RATIO = 0.6180339887

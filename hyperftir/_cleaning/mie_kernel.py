@@ -15,8 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from hyperftir._arrays import Array, aligned, scratch
-from hyperftir._backends.cpu import simd
-from hyperftir._backends.cpu.simd import (
+from hyperftir._cleaning.mie import SIZES, MieModel
+from hyperftir._system import simd
+from hyperftir._system.compiling import compiled
+from hyperftir._system.simd import (
     LANES,
     Pointer,
     Real,
@@ -35,8 +37,6 @@ from hyperftir._backends.cpu.simd import (
     store,
     where,
 )
-from hyperftir._cleaning.mie import SIZES, MieModel
-from hyperftir._system.compiling import compiled
 
 _CURVES = SIZES**2
 # Rows are made eight at a time. So many more than the fit needs leave its curves exact to about 1e-6.

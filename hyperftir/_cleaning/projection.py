@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from hyperftir._arrays import Array, aligned, scratch
-from hyperftir._backends.cpu.simd import LANES
 from hyperftir._cleaning.components import OPAQUE_NOISE, RARE_SCORE, Components, Denoised, Projector
 from hyperftir._cleaning.noise_growth import ABSORBANCES
 from hyperftir._cleaning.pixels import MOST_MISSING
 from hyperftir._cleaning.projection_kernel import BUFFERS, CALL, PANEL, REBUILD, SCORE, SEARCH, STRIP, kernel
 from hyperftir._cleaning.rare import LOG_GAINS, Detector, window_means, window_spans
+from hyperftir._system.simd import LANES
 
 
 def works_here() -> bool:

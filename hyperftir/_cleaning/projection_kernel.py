@@ -13,8 +13,9 @@ import numba
 import numpy as np
 
 from hyperftir._arrays import Array
-from hyperftir._backends.cpu import simd
-from hyperftir._backends.cpu.simd import (
+from hyperftir._system import simd
+from hyperftir._system.compiling import compiled
+from hyperftir._system.simd import (
     LANES,
     Pointer,
     Real,
@@ -37,7 +38,6 @@ from hyperftir._backends.cpu.simd import (
     store,
     where,
 )
-from hyperftir._system.compiling import compiled
 
 # A table is a matrix of (rows, columns), stored as panels of so many columns.
 PANEL = 8

@@ -27,7 +27,7 @@ def examination() -> dict[str, Any]:
         "gpus": [],
     }
     if selection.why_unavailable("cpu") is None:
-        from hyperftir._backends.cpu.simd import describe_vectors
+        from hyperftir._system.simd import describe_vectors
 
         found["vector_instructions"] = describe_vectors()
     with suppress(Exception):  # without CuPy or a driver, as the backend's entry says

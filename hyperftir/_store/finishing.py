@@ -1,15 +1,17 @@
 """The last pass over spectra before they are written: rounding them, binning them, and each band's statistics.
 
-NumPy defines it. A compiled loop does the same sums in the same order, so both give the same bits.
+NumPy defines it. `finishing_kernel.py` does the same sums in the same order, so both give the same bits.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hyperftir._arrays import Array, scratch, spans
+from hyperftir._arrays import LINE_FLOATS, Array, scratch, spans
 from hyperftir._system.compiling import compiled
 
 # Each level of an overview has the means of so many pixels, each way, of the one before.
@@ -21,7 +23,7 @@ _COMPILED_VALUES = 2**22
 
 
 class Kernels(NamedTuple):
-    """`_finish` or its equal, and `packing.pack` if that can be had."""
+    """`finish` or its equal, and `packing.pack` if that can be had."""
 
     finish: Callable[[Array, float, Array, int, Array], None]
     pack: Callable[[Array, Array], int] | None
@@ -39,7 +41,7 @@ def round_to(values: Array, step: float) -> None:
         np.copyto(values, rounded, where=abs(values) < _WHOLE * step)
 
 
-def _finish(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
+def finish(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
     """Round (planes, rows, columns) in place, unless `step` is 0. Then sum up those that are finite.
 
     `binned` gets their means, from row `top` on. `sums` is (planes, 4): an origin, which keeps the digits of
@@ -48,86 +50,64 @@ def _finish(values: Array, step: float, binned: Array, top: int, sums: Array) ->
     if step:
         round_to(values, step)
     with np.errstate(all="ignore"):
-        known = np.isfinite(values)
-        plain = np.where(known, values, np.float32(0))
-        about = np.where(known, values - plain[:, :1, :1], np.float32(0))
-        sums[:, 0] = plain[:, 0, 0]
-        for number, terms in enumerate((known.astype(np.float32), about, about * about), 1):
-            sums[:, number] = terms.cumsum(axis=1)[:, -1].cumsum(axis=1)[:, -1]  # in the loops' order
-        means = _in_bins(plain) / _in_bins(known.astype(np.float32)) + np.float32(0)
+        is_known = np.isfinite(values)
+        sums[:, 0] = np.where(is_known[:, 0, 0], values[:, 0, 0], 0)
+        about = np.where(is_known, values - sums[:, :1, None], np.float32(0))
+        for number, terms in enumerate((is_known.astype(np.float32), about, about * about), 1):
+            sums[:, number] = _summed(_in_fours(terms, 1))
+    binned[:, top : top + values.shape[1] // BIN] = _means(values)
+
+
+def _means(values: Array) -> Array:
+    """Of the finite values in each bin of (planes, rows, columns)."""
+    with np.errstate(all="ignore"):
+        means = _in_bins(values) / np.float32(BIN**2) + np.float32(0)
+        if np.isfinite(means).all():
+            return means
+        is_known = np.isfinite(values)
+        means = _in_bins(np.where(is_known, values, 0)) / _in_bins(is_known.astype(np.float32)) + np.float32(0)
     # Processors differ in the sign that they give NaN.
-    binned[:, top : top + means.shape[1]] = np.where(np.isnan(means), np.nan, means)
+    return np.where(np.isfinite(means), means, np.nan)
 
 
 def _in_bins(values: Array) -> Array:
-    down = values[:, ::BIN] + values[:, 1::BIN] + values[:, 2::BIN] + values[:, 3::BIN]
-    return np.asarray(down[..., ::BIN] + down[..., 1::BIN] + down[..., 2::BIN] + down[..., 3::BIN])
+    return _in_fours(_in_fours(values, 1), 2)
 
 
-def _finish_in_loops(values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
-    planes, rows, columns = values.shape
-    zero = np.float32(0)
-    one = np.float32(1)
-    spacing = np.float32(step)
-    inverse = np.float32(1 / step) if step else zero
-    limit = np.float32(_WHOLE * step)
-    count = np.empty(columns, np.float32)
-    total = np.empty(columns, np.float32)
-    squares = np.empty(columns, np.float32)
-    # Of each column of each bin
-    totals = np.empty(rows // BIN * columns, np.float32)
-    counts = np.empty(rows // BIN * columns, np.float32)
-    for plane in range(planes):
-        flat = values[plane].reshape(-1)
-        for at in range(len(flat) if step else 0):
-            value = flat[at]
-            flat[at] = np.rint(value * inverse) * spacing + zero if abs(value) < limit else value
-        origin = flat[0] if np.isfinite(flat[0]) else zero
-        count[:] = total[:] = squares[:] = zero
-        for band in range(rows // BIN):
-            for x in range(columns):
-                in_bin = known_in_bin = zero
-                about, squared = total[x], squares[x]
-                for y in range(BIN):
-                    value = flat[np.uintp((band * BIN + y) * columns + x)]
-                    is_known = abs(value) < np.float32(np.inf)
-                    in_bin += value if is_known else zero
-                    known_in_bin += one if is_known else zero
-                    deviation = value - origin if is_known else zero
-                    about += deviation
-                    squared += deviation * deviation
-                totals[np.uintp(band * columns + x)] = in_bin
-                counts[np.uintp(band * columns + x)] = known_in_bin
-                total[x], squares[x] = about, squared
-                count[x] += known_in_bin
-        known = about = squared = zero
-        for x in range(columns):
-            known += count[x]
-            about += total[x]
-            squared += squares[x]
-        for at, found in enumerate((origin, known, about, squared)):
-            sums[plane, at] = found
-        means = binned[plane, top : top + rows // BIN].reshape(-1)
-        for x in range(len(means)):
-            in_bin = known_in_bin = zero
-            for at in range(BIN):
-                in_bin += totals[np.uintp(BIN * x + at)]
-                known_in_bin += counts[np.uintp(BIN * x + at)]
-            mean = in_bin / known_in_bin
-            means[x] = np.float32(np.nan) if np.isnan(mean) else mean + zero
+def _in_fours(values: Array, axis: int) -> Array:
+    """The sums of each four rows (axis 1) or columns (axis 2)."""
+    a, b, c, d = (values[*[slice(None)] * axis, first::BIN] for first in range(BIN))
+    return np.asarray((a + b) + (c + d))
+
+
+def _summed(planes: Array) -> Array:
+    """Each plane's sum, in the kernel's order: down, then from one cache line to the next, then along the line."""
+    columns = np.pad(planes.cumsum(axis=1)[:, -1], ((0, 0), (0, -planes.shape[2] % LINE_FLOATS)))
+    return np.asarray(columns.reshape(len(planes), -1, LINE_FLOATS).cumsum(axis=1)[:, -1].cumsum(axis=1)[:, -1])
+
+
+def _finish_by(kernel: Callable[..., None], values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
+    if _suits_the_kernel(values):
+        kernel(values, step, _WHOLE * step, binned, top, sums)
+    else:
+        finish(values, step, binned, top, sums)
+
+
+def _suits_the_kernel(values: Array) -> bool:
+    _, rows, columns = values.shape
+    return not (rows % BIN or columns % LINE_FLOATS or rows * columns % (BIN**2 * LINE_FLOATS))
 
 
 def kernels_for(tile: tuple[int, int, int]) -> Kernels:
     """The quickest way to finish the chunks of such a tile."""
-    is_large = math.prod(tile) >= _COMPILED_VALUES
-    finish = (
-        compiled(_finish_in_loops, "void(f4[:, :, ::1], f8, f4[:, :, ::1], intp, f4[:, ::1])") if is_large else None
-    )
-    if finish is None:
-        return Kernels(_finish, None)
-    from hyperftir._store.packing import pack
+    with suppress(ImportError):  # of Numba
+        if math.prod(tile) >= _COMPILED_VALUES:
+            from hyperftir._store import finishing_kernel, packing
 
-    return Kernels(finish, compiled(pack, "intp(u4[:, ::1], u1[::1])"))
+            kernel = compiled(finishing_kernel.finish, "void(f4[:, :, ::1], f8, f8, f4[:, :, ::1], intp, f4[:, ::1])")
+            if kernel:
+                return Kernels(partial(_finish_by, kernel), compiled(packing.pack, "intp(u4[:, ::1], u1[::1])"))
+    return Kernels(finish, None)
 
 
 def moments_of(sums: Array) -> Array:
@@ -172,16 +152,22 @@ class Gatherer:
         """The overview: each level's runs of planes, the finest first, and last the tile's `moments_of`."""
         moments = moments_of(self._sums)
         level = self._binned
-        depth = len(level)
         factor = BIN
         while factor <= self._levels[-1]:
-            coarser = np.empty((depth, *(side // BIN for side in level.shape[1:])), np.float32)
-            if factor < self._levels[-1]:
-                self._finish(level, self._step, coarser, 0, np.empty((depth, 4), np.float32))
-            elif self._step:
-                round_to(level, self._step)
+            coarser = self._round_and_bin(level)
             if factor in self._levels:
                 yield from level.reshape(-1, self._planes, *level.shape[1:])
             level = coarser
             factor *= BIN
         yield moments
+
+    def _round_and_bin(self, level: Array) -> Array:
+        """Round a level in place, and return the next. Rows and columns that fill no bin are left out of that."""
+        depth, rows, columns = level.shape
+        if _suits_the_kernel(level):
+            coarser = np.empty((depth, rows // BIN, columns // BIN), np.float32)
+            self._finish(level, self._step, coarser, 0, np.empty((depth, 4), np.float32))
+            return coarser
+        if self._step:
+            round_to(level, self._step)
+        return _means(level[:, : rows // BIN * BIN, : columns // BIN * BIN])

@@ -19,6 +19,8 @@ GROUP = 64
 # Words in one row of the usual tile, in a plane of bits
 _ROW = 4
 _DISTANCES = 4
+# In words. A shorter match saves a few bytes, and takes as long to write as any.
+_LEAST_MATCH = 2
 _WORD = ir.IntType(GROUP)
 _VALUES = ir.VectorType(ir.IntType(32), GROUP)
 _BYTES = ir.VectorType(ir.IntType(8), GROUP)
@@ -103,8 +105,8 @@ def _put(context: Any, out: Any, at: Any, number: Any) -> Any:
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _shuffle(values: Array, words: Array) -> None:
-    """Fill `words` with the 32 planes of the values' bits, the lowest first."""
+def _shuffle(values: Array, words: Array) -> int:
+    """Fill `words` with the 32 planes of the values' bits, the lowest first. Returns how many of the first are zero."""
     in_any = np.uint32(0)
     for at in range(len(values)):
         in_any = np.uint32(in_any | values[at])
@@ -117,6 +119,7 @@ def _shuffle(values: Array, words: Array) -> None:
             found = _bits(values, at * GROUP, np.uint32(shift))
             for bit in range(8):
                 words[np.uintp((shift + bit) * each + at)] = found[bit]
+    return int(_zeros_below(np.uint64(in_any) | np.uint64(1 << 32)))
 
 
 @register_jitable(inline="always")  # type: ignore[untyped-decorator]
@@ -142,13 +145,15 @@ def _next(marks: Array, at: int, flip: Any) -> int:
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _compress(words: Array, count: int, marks: Array, out: Array, end: int) -> int:
+def _compress(words: Array, count: int, zeros: int, marks: Array, out: Array, end: int) -> int:
     """Append `count` words of four bytes as an LZ4 block. As many others come before them, and 16 after.
 
+    So many planes at its start are `zeros`.
     `marks` has a row for each distance, with a bit for each word that equals the one so far back, and a row for any.
     """
     plane = count // 32
     groups = count // GROUP
+    blank = zeros * plane // GROUP
     backs = 1, _ROW, plane, 2 * plane
     ones = ~np.uint64(0)
     starts = marks[_DISTANCES]
@@ -156,7 +161,8 @@ def _compress(words: Array, count: int, marks: Array, out: Array, end: int) -> i
     for kind in range(_DISTANCES):
         back = backs[kind]
         same = marks[kind]
-        for group in range(groups):
+        same[:blank] = ones
+        for group in range(blank, groups):
             at = count + group * GROUP
             same[group] = _equal(words, at, at - back)
         same[: back >> 6] = 0
@@ -165,7 +171,10 @@ def _compress(words: Array, count: int, marks: Array, out: Array, end: int) -> i
         same[groups - 1] &= ones >> np.uint64(4)
         same[groups] = 0
         for group in range(groups):
-            starts[group] |= same[group]
+            begins = same[group]
+            for further in range(1, _LEAST_MATCH):
+                begins &= same[group] >> np.uint64(further) | same[group + 1] << np.uint64(GROUP - further)
+            starts[group] |= begins
     starts[groups] = 1  # the end
     written = 0
     while True:
@@ -198,8 +207,8 @@ def pack(blocks: Array, out: Array) -> int:
     end = 16 + 4 * count
     for number in range(count):
         _put(out, 16 + 4 * number, np.uint32(end))
-        _shuffle(blocks[number], words)
-        length = _compress(room, size, marks, out, end + 4) - end - 4
+        zeros = _shuffle(blocks[number], words)
+        length = _compress(room, size, zeros, marks, out, end + 4) - end - 4
         if length >= 4 * size:  # Blosc takes a block of its full size as not compressed
             length = 4 * size
             for at in range(len(words)):

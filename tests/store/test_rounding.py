@@ -109,16 +109,18 @@ def test_a_tolerance_that_is_none_is_wrong_usage(mosaic, tmp_path, value):
     assert cli("convert", mosaic, "-o", tmp_path / "out.zarr", "--tolerance", value).exit_code == 2
 
 
+@pytest.mark.parametrize("columns", [16, 36, 48, 128])
 @pytest.mark.parametrize("step", [0, 2**-10])
-def test_the_compiled_loop_gives_numpys_bits(step):
+def test_the_compiled_loop_gives_numpys_bits(step, columns):
     rng = np.random.default_rng(0)
-    values = (rng.normal(size=(6, 16, 36)) * 10.0 ** rng.integers(-6, 6, (6, 16, 36))).astype(np.float32)
+    values = (rng.normal(size=(6, 16, columns)) * 10.0 ** rng.integers(-6, 6, (6, 16, columns))).astype(np.float32)
+    values[4, 8:10, 5] = 3e38
     values[0, 0, :3], values[1, 4:8], values[2], values[3, :4] = (np.nan, np.inf, -np.inf), np.nan, np.nan, -0.0
-    assert finishing.kernels_for((2**30, 1, 1)).finish is not finishing._finish
+    assert finishing.kernels_for((2**30, 1, 1)).finish is not finishing.finish
     results = []
-    for finish in (finishing._finish, finishing.kernels_for((2**30, 1, 1)).finish):
-        arrays = values.copy(), np.empty((6, 4, 9), np.float32), np.empty((6, 4), np.float32)
-        finish(arrays[0], step, arrays[1], 0, arrays[2])
+    for finish in (finishing.finish, finishing.kernels_for((2**30, 1, 1)).finish):
+        arrays = values.copy(), np.zeros((6, 7, columns // 4), np.float32), np.empty((6, 4), np.float32)
+        finish(arrays[0], step, arrays[1], 2, arrays[2])
         results.append([arrays[0].tobytes(), arrays[1].tobytes(), (arrays[2] + 0).tobytes()])
     assert results[0] == results[1]
 

@@ -1,6 +1,6 @@
 """Removing the mean and multiplying by a window, which may follow each pixel's ZPD."""
 
-from hyperftir._backends.cpu.simd import (
+from hyperftir._system.simd import (
     Pointer,
     Real,
     absolute,

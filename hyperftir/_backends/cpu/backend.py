@@ -14,9 +14,9 @@ from hyperftir._backends.cpu.butterflies import QUARTER
 from hyperftir._backends.cpu.centreburst import LAGS
 from hyperftir._backends.cpu.compiled import kernel as compiled_kernel
 from hyperftir._backends.cpu.kernel import BATCH
-from hyperftir._backends.cpu.simd import LANES, VECTOR_BYTES
 from hyperftir._backends.cpu.tables import Tables, tables_for
 from hyperftir._recipe.plan import Plan
+from hyperftir._system.simd import LANES, VECTOR_BYTES
 
 _QUANTITIES = {
     "single-beam": call.SINGLE_BEAM,

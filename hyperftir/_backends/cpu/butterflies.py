@@ -4,7 +4,7 @@ import cmath
 from functools import partial
 
 from hyperftir._backends.cpu.codelets import Complex, Memory, codelet, fma
-from hyperftir._backends.cpu.simd import FLOATS, REALS
+from hyperftir._system.simd import FLOATS, REALS
 
 _ONE = Complex(1, 0)
 # The bins of a real 64-point DFT, in the order of `join_quarters`. The others are conjugates of these.

@@ -2,7 +2,8 @@
 
 import math
 
-from hyperftir._backends.cpu.simd import (
+from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS
+from hyperftir._system.simd import (
     Pointer,
     Real,
     absolute,
@@ -18,7 +19,6 @@ from hyperftir._backends.cpu.simd import (
     stage,
     where,
 )
-from hyperftir._recipe.plan import BURST_CONTRAST, CENTROID_ROUNDS
 
 # Lags correlated at once, so that no multiply-add waits for the one before
 LAGS = 4

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from numba import types
 
-from hyperftir._backends.cpu import simd
+from hyperftir._system import simd
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from hyperftir._backends.cpu.kernel import transform_block
 from hyperftir._errors import log, warn
 from hyperftir._model import flags
 from hyperftir._recipe import plan
+from hyperftir._system import simd
 
 Kernel = Callable[[Array], int]
 _lock = threading.Lock()
@@ -36,7 +37,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 @cache
 def _compile() -> Kernel:
     # Numba's cache watches only this file and the closure, so the closure carries the other files' checksum.
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(plan.__file__), Path(flags.__file__)]
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), *(Path(str(it.__file__)) for it in (plan, flags, simd))]
     checksum = zlib.crc32(b"".join(source.read_bytes() for source in sources))
 
     def entry(calls: Array) -> int:

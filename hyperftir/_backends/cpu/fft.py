@@ -25,7 +25,7 @@ from hyperftir._backends.cpu.butterflies import (
     two_butterflies4,
     whole_quarter,
 )
-from hyperftir._backends.cpu.simd import Pointer, inline, stage
+from hyperftir._system.simd import Pointer, inline, stage
 
 DEPTH = 64
 SHORTEST = 4 * DEPTH

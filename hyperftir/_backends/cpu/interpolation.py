@@ -9,8 +9,8 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._backends.cpu.codelets import Memory, Number, codelet, fma
-from hyperftir._backends.cpu.simd import FLOATS, REALS
 from hyperftir._recipe.plan import window_at
+from hyperftir._system.simd import FLOATS, REALS
 
 FACTOR = 4
 # Coarse bins that the kernel reads, relative to the last one at or below the wanted bin

@@ -19,7 +19,9 @@ from hyperftir._backends.cpu.fft import COLUMN, DEPTH, transform_column, transfo
 from hyperftir._backends.cpu.phase import complex_beams, keep_phase, phase_angles, phase_at
 from hyperftir._backends.cpu.ratio import absorbances, beams_or_ratios
 from hyperftir._backends.cpu.screening import ZEROS, flag_pixels
-from hyperftir._backends.cpu.simd import (
+from hyperftir._backends.cpu.strips import pixels, stage_strip, write_strip
+from hyperftir._model.flags import NEAR
+from hyperftir._system.simd import (
     LANES,
     Pointer,
     Real,
@@ -37,8 +39,6 @@ from hyperftir._backends.cpu.simd import (
     store,
     where,
 )
-from hyperftir._backends.cpu.strips import pixels, stage_strip, write_strip
-from hyperftir._model.flags import NEAR
 
 # Few enough bands for the L1 cache
 BATCH = 128

@@ -4,7 +4,7 @@ import math
 
 from hyperftir._backends.cpu.call import COARSE, SIGNED, STORED
 from hyperftir._backends.cpu.interpolation import FACTOR, interpolate
-from hyperftir._backends.cpu.simd import (
+from hyperftir._system.simd import (
     VECTORS_PER_LINE,
     Pointer,
     Real,

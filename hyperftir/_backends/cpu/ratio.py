@@ -3,8 +3,8 @@
 import math
 
 from hyperftir._backends.cpu.call import SINGLE_BEAM
-from hyperftir._backends.cpu.simd import Pointer, Real, at_byte, fma, inline, larger, scaled_near, smaller, sqrt
 from hyperftir._recipe.plan import LEAST_POWER, OPAQUE_ABSORBANCE
+from hyperftir._system.simd import Pointer, Real, at_byte, fma, inline, larger, scaled_near, smaller, sqrt
 
 # Far below the FFT's rounding. Where the phase spectrum is zero, it makes the pixel opaque.
 _LEAST_PRODUCT = 1e-18

@@ -6,7 +6,20 @@ What every pixel needs is done on vectors. The few that look suspicious are then
 import math
 
 from hyperftir._backends.cpu.centreburst import extremes
-from hyperftir._backends.cpu.simd import (
+from hyperftir._model.flags import (
+    CLIP_HEIGHT,
+    CORE,
+    ELSEWHERE,
+    LEAST_REACH,
+    MIRROR_TOLERANCE,
+    NEAR,
+    SPIKE_CONTRAST,
+    SPIKE_HEIGHT,
+    SPIKE_WINDOW,
+    ZERO_GAP,
+    Flag,
+)
+from hyperftir._system.simd import (
     LANES,
     Pointer,
     Real,
@@ -22,19 +35,6 @@ from hyperftir._backends.cpu.simd import (
     splat,
     stage,
     where,
-)
-from hyperftir._model.flags import (
-    CLIP_HEIGHT,
-    CORE,
-    ELSEWHERE,
-    LEAST_REACH,
-    MIRROR_TOLERANCE,
-    NEAR,
-    SPIKE_CONTRAST,
-    SPIKE_HEIGHT,
-    SPIKE_WINDOW,
-    ZERO_GAP,
-    Flag,
 )
 
 _NO_SIGNAL, _NO_CENTREBURST, _OUT_OF_REACH, _CLIPPED, _SPIKE, ZEROS, *_ = map(int, Flag)

@@ -4,7 +4,7 @@ A strip of neighbouring pixels is staged, since the stride between points would 
 LANES pixels gets a run of `call.pitch` slots, which hold its interferograms at first and its spectra at last.
 """
 
-from hyperftir._backends.cpu.simd import (
+from hyperftir._system.simd import (
     LANES,
     Pointer,
     floats_at,

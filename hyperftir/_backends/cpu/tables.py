@@ -7,10 +7,10 @@ import numpy as np
 
 from hyperftir._arrays import Array
 from hyperftir._backends.cpu import fft, interpolation
-from hyperftir._backends.cpu.simd import VECTOR_BYTES
 from hyperftir._backends.cpu.strips import AHEAD
 from hyperftir._model.flags import NEAR
 from hyperftir._recipe.plan import Plan, coarse_bins
+from hyperftir._system.simd import VECTOR_BYTES
 
 
 class Transform(NamedTuple):

@@ -156,6 +156,10 @@ two_to_the = primitive(_real, _real)(
 larger = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 smaller = primitive(_real, _real, _real)(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 where = primitive(_real, _mask, _real, _real)(lambda b, mask, x, y: b.select(mask, x, y))
+# Of each two neighbouring lanes: the first argument's, and then the second's
+pair_sums = primitive(_real, _real, _real)(
+    lambda b, x, y: b.fadd(*(b.shuffle_vector(x, y, _INTS(list(range(odd, 2 * LANES, 2)))) for odd in (0, 1)))
+)
 any_lane = primitive(types.boolean, _mask)(
     lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
 )
