@@ -22,7 +22,7 @@ _PAGE_BYTES = 512
 
 
 def _tile(shape: tuple[int, int, int]) -> tuple[int, int, int]:
-    side = min(pyramid.TILE, max(16, next_power_of_two(min(shape[1:]))))
+    side = min(pyramid.tile_side(shape), max(16, next_power_of_two(min(shape[1:]))))
     return 1, side, side
 
 

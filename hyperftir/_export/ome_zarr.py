@@ -20,8 +20,8 @@ from hyperftir._store.shard import with_checksum
 from hyperftir._system.atomic import check_length
 from hyperftir._system.output_file import OutputFile
 
-_CHUNK = (8, pyramid.TILE, pyramid.TILE)
-_CHUNKS_A_SHARD = (pyramid.BLOCK[0] // _CHUNK[0], 2, 2)
+_CHUNK_BANDS = 8
+_CHUNKS_A_SHARD = (pyramid.BLOCK[0] // _CHUNK_BANDS, 2, 2)
 _DIMS = ("c", "y", "x")
 _ABSENT = 2**64 - 1
 # One band's entries in the metadata
@@ -29,7 +29,9 @@ _LABEL_BYTES = 512
 
 
 def _chunk(shape: tuple[int, int, int]) -> tuple[int, ...]:
-    return tuple(min(size, side) for size, side in zip(shape, _CHUNK, strict=True))
+    # A level that fits in one chunk needs no padding at all.
+    side = pyramid.tile_side(shape) if max(shape[1:]) > pyramid.TILE else pyramid.TILE
+    return min(shape[0], _CHUNK_BANDS), min(shape[1], side), min(shape[2], side)
 
 
 def bytes_needed(cube: Cube) -> int:

@@ -105,6 +105,12 @@ def level_shapes(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
     return shapes
 
 
+def tile_side(shape: tuple[int, int, int]) -> int:
+    """A level's edges are padded to whole tiles. Where smaller ones save over a tenth of its bytes, it gets those."""
+    large, small = (math.prod(-(-size // side) * side for size in shape[1:]) for side in (TILE, TILE // 2))
+    return TILE // 2 if small < 0.9 * large else TILE
+
+
 def fill(cube: Cube, levels: Sequence[TiledImage]) -> None:
     """Write the cube as the first level, and each level's means of 2 x 2 pixels as the next."""
     finest = levels[0]

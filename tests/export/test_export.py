@@ -227,6 +227,7 @@ def test_an_ome_tiff_is_written_once(tmp_path):
         ((45, 257, 259), {"wavenumber": 30, "y": 100, "x": 100}),
         ((45, 257, 259), {"y": 128, "x": 128}),
         ((3, 256, 256), None),
+        ((45, 640, 384), None),
         ((3, 16, 16), None),
         ((3, 20, 600), None),
     ],
@@ -246,3 +247,11 @@ def test_every_level_is_the_one_before_halved_whatever_the_chunks(tmp_path, exte
     for level in levels:
         np.testing.assert_allclose(level, expected, atol=1e-6)
         expected = halved(expected)
+
+
+@pytest.mark.parametrize("extension", [".ome.tif", ".ome.zarr"])
+def test_a_mosaic_of_an_odd_number_of_tiles_is_not_padded_to_an_even_one(tmp_path, extension):
+    coords = {"wavenumber": 1000.0 + np.arange(8), "y": np.arange(640), "x": np.arange(1024)}
+    cube = xr.DataArray(np.ones((8, 640, 1024), np.float32), coords, list(coords), name="absorbance")
+    path = hyperftir.export(cube, tmp_path / f"x{extension}")
+    assert sum(each.stat().st_size for each in [path, *path.glob("**/*")] if each.is_file()) < 1.45 * cube.nbytes
