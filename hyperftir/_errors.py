@@ -105,7 +105,8 @@ def duration(seconds: float) -> str:
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        nearest = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(str(value), choices, n=1))
+        close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+        nearest = f" Did you mean {close[0]}?" if close else ""
         raise UsageError(f"{option} cannot be {value!r}. Choose one of: {', '.join(choices)}.{nearest}")
 
 

@@ -154,6 +154,7 @@ def test_recipes_from_notepad(encoding, mosaic, tmp_path):
         ('"normalize"', '"kmeans"', "line 8, step 6: kmeans is listed twice"),
         ("3},", '3}, {step = "bin_pixels", n = 2}', "line 8, step 7: bin_pixels makes no sense after kmeans"),
         ('"normalize"', '"map_spectra", function = "os.system"', "never runs code"),
+        ('"precise"', '"PRECISE"', "Did you mean precise"),
         (RECIPE, "", "holds no option"),
     ],
 )
