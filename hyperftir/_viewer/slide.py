@@ -32,6 +32,8 @@ _MOMENT, _QUIET = 0.06, 0.3
 _REMEMBERED, _AT_ONCE = 256, 3
 _MAP_CHUNK = 1024
 _SAMPLED_TILES = 6
+# In one square, so many are too slow for a first picture.
+_SLOW_TILES = 256
 
 
 class Answer(NamedTuple):
@@ -245,7 +247,9 @@ def _drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
     stack = layer.stack
     levels = stack.levels_of(area)
     sharp = max(level for level in levels if level <= n)
-    first = min((level for level in levels if level > n), default=sharp)
+    coarser = [level for level in levels if level > n] or [sharp]
+    # Each tile is a file to open, except in the coarsest level of a large slide.
+    first = max(coarser) if len(stack.grid.places_within(*area)) >= _SLOW_TILES else min(coarser)
     values = np.full((SQUARE, SQUARE), np.nan, np.float32)
 
     def part_of(piece: Area) -> Array:

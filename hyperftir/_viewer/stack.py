@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperftir._arrays import Array, moved, overlap, spans
+from hyperftir._arrays import Array, moved, next_power_of_two, overlap, spans
 from hyperftir._cleaning.binning import binned
 from hyperftir._errors import HyperftirError
 from hyperftir._model.grid import USUAL_TILE, Grid, Place, binned_span
@@ -24,7 +24,8 @@ _LEVELS = (4, 16, 64)
 _VALUES = 2**21
 # From so many tiles up, opening each one's file takes too long even for the coarsest level.
 _MANY_TILES = 1024
-_SKETCHED = 512
+# A sketch has so many groups of tiles along a square's side, each of at least so many pixels.
+_SKETCHED_GROUPS, _LEAST_SKETCHED = 8, 512
 _LARGEST_BLOCK, _BLOCK_BYTES, _MOST_BYTES = 2048, 2**25, 10**10
 
 
@@ -125,12 +126,18 @@ class Stack:
         """If the area has too many tiles to read at once: one bin from each group of them, and that group's parts."""
         if self._is_cached(level, area) or len(self.grid.places_within(*area)) < _MANY_TILES:
             return []
-        groups = (
-            [part for _, part in self.areas_within((rows, columns))]
-            for rows, columns in product(*(spans(at.start, at.stop, _SKETCHED) for at in area))
-        )
+        side = max(_LEAST_SKETCHED, max(span.stop - span.start for span in area) // _SKETCHED_GROUPS)
+        side = next_power_of_two(side)
+        groups = map(self._parts_with_data, product(*(spans(at.start, at.stop, side) for at in area)))
         corners = ((parts[0][0].start, parts[0][1].start, parts) for parts in groups if parts)
         return [((slice(y, y + 1), slice(x, x + 1)), parts) for y, x, parts in corners]
+
+    def _parts_with_data(self, area: tuple[slice, ...]) -> list[Area]:
+        """The whole area if all its tiles may have data, and otherwise those that may."""
+        rows, columns = area
+        if self.stored and not self.stored.empty.isdisjoint(self.grid.places_within(rows, columns)):
+            return [part for _, part in self.areas_within((rows, columns))]
+        return [(rows, columns)]
 
     def pieces(self, area: Area, level: int, n: int) -> list[Area]:
         """The area in whole bins of n pixels, cut so that each piece is quickly read at this level."""

@@ -28,6 +28,7 @@ from hyperftir._export.colours import NO_DATA, distinct_colours
 from hyperftir._viewer import slide as slide_module
 from hyperftir._viewer import stack
 from hyperftir._viewer.slide import Slide
+from hyperftir.simulate import Mosaic
 
 
 @pytest.fixture
@@ -225,6 +226,21 @@ def test_every_level_of_every_kind_of_store_before_and_after_the_overview_is_bui
             cube[:, 100:190, 200:500].astype(float).mean(["y", "x"]),
             atol=3e-6,
         )
+
+
+def test_a_sketch_covers_the_tiles_with_data_and_no_others(tmp_path, monkeypatch):
+    header = Mosaic(tiles=(4, 2), tile_size=16, points=311, drift=0).write(tmp_path)
+    header.with_name("tissue_0001_0001.drd").unlink()
+    with warnings.catch_warnings(action="ignore"):
+        store = convert(header, tmp_path / "a.zarr")
+    monkeypatch.setattr(stack, "_MANY_TILES", 1)
+    monkeypatch.setattr(stack, "_LEAST_SKETCHED", 32)
+    monkeypatch.setattr(slide_module, "_MOMENT", 60)
+    sketch = Slide(open_cube(store), tmp_path).square("1660", 2, 0, 0)
+    has_data = np.isfinite(open_spectra(store).absorbance.values[0, ::2, ::2])
+    assert sketch.done == 0.5 and not has_data.all()
+    np.testing.assert_array_equal(np.isfinite(sketch.values[:16, :32]), has_data)
+    assert len(np.unique(sketch.values[np.isfinite(sketch.values)])) == 2
 
 
 def test_odd_stores_open(serve, mosaic, tmp_path):
