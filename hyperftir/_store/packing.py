@@ -1,4 +1,4 @@
-"""Compressing rounded float32 to Blosc's format (bit shuffle and LZ4), about three times as fast as Blosc itself does.
+"""Compressing rounded float32 to Blosc's format (bit shuffle and LZ4), more quickly than Blosc itself does.
 
 Blosc would take longer than the transform. But rounding leaves most planes of bits constant, and the rest are noise or
 repeat one another. So matches are looked for at only four distances, which vector instructions can compare all at
