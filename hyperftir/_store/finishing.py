@@ -88,7 +88,7 @@ def _summed(planes: Array) -> Array:
 
 def _finish_by(kernel: Callable[..., None], values: Array, step: float, binned: Array, top: int, sums: Array) -> None:
     if _suits_the_kernel(values):
-        kernel(values, step, _WHOLE * step, binned, top, sums)
+        kernel(values, step, _WHOLE * step, binned, top, sums, scratch("finishing", (values[0].size,)))
     else:
         finish(values, step, binned, top, sums)
 
@@ -104,8 +104,8 @@ def kernels_for(tile: tuple[int, int, int]) -> Kernels:
         if math.prod(tile) >= _COMPILED_VALUES:
             from hyperftir._store import finishing_kernel, packing
 
-            kernel = compiled(finishing_kernel.finish, "void(f4[:, :, ::1], f8, f8, f4[:, :, ::1], intp, f4[:, ::1])")
-            if kernel:
+            signature = "void(f4[:, :, ::1], f8, f8, f4[:, :, ::1], intp, f4[:, ::1], f4[::1])"
+            if kernel := compiled(finishing_kernel.finish, signature):
                 return Kernels(partial(_finish_by, kernel), compiled(packing.pack, "intp(u4[:, ::1], u1[::1])"))
     return Kernels(finish, None)
 

@@ -38,7 +38,7 @@ def _round_in_place(start: Pointer, size: int, step: float, limit: float) -> Non
     for at in range(0, size, LANES):
         prefetch(start + (at + _AHEAD))
         value = load(start + at)
-        # Adding zero last keeps LLVM from making a masked store of this, which takes AMD's AVX2 ten times as long.
+        # Adding zero last keeps LLVM from making this a masked store, which is several times slower on AMD's AVX2.
         store(start + at, where(absolute(value) < limit, rounded(value * inverse) * spacing, value) + 0)
 
 
@@ -86,11 +86,13 @@ def _across(at: Pointer) -> Real:
     return pair_sums(pair_sums(load(at), load(at + LANES)), pair_sums(load(at + 2 * LANES), load(at + 3 * LANES)))
 
 
-def finish(values: Array, step: float, limit: float, binned: Array, top: int, sums: Array) -> None:
-    """Values from the `limit` up are not rounded. A row must be whole cache lines, and a plane 16 times so."""
+def finish(values: Array, step: float, limit: float, binned: Array, top: int, sums: Array, room: Array) -> None:
+    """Values from the `limit` up are not rounded. A row is whole cache lines, and a plane a multiple of 16 of them.
+
+    `room` is for the work, and holds as many values as a plane.
+    """
     planes, rows, columns = values.shape
     size = rows // 4 * columns
-    room = np.empty(2 * size + 3 * LINE_FLOATS, np.float32)
     totals = floats_at(room.ctypes.data)
     counts = totals + size
     lanes = counts + size
@@ -122,5 +124,3 @@ def finish(values: Array, step: float, limit: float, binned: Array, top: int, su
         for at in range(0, size, 4 * LANES):
             mean = _across(totals + at) / _across(counts + at)
             store(means + at // 4, where(absolute(mean) < math.inf, mean + 0, math.nan))
-    # Numba would free it after its last use by name.
-    room[0] = 0
