@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
@@ -30,6 +29,7 @@ from hyperftir._steps.on_xarray import Labelled, run_step
 from hyperftir._steps.spectral import Spectra, renamed
 from hyperftir._steps.step import Bounds, refuse_after
 from hyperftir._steps.survey import OnSomeRows, Patch, Survey
+from hyperftir._system.compiling import has_numba
 from hyperftir._system.parallel import allowed_cores
 
 _RADII, _INDICES = (2.0, 7.1), (1.1, 1.4)
@@ -239,11 +239,10 @@ def _model(
     """One for each process, and not for each tile. Without Numba, the plain arrays do the fit."""
     wavenumbers, reference = np.frombuffer(both).reshape(2, -1)
     model = MieModel(wavenumbers, reference, radii, indices, components)
-    with suppress(ImportError):
-        if needs_kernel:
-            from hyperftir._cleaning.mie_kernel import KernelFit, works_here
+    if needs_kernel and has_numba():
+        from hyperftir._cleaning.mie_kernel import KernelFit, works_here
 
-            return model, KernelFit(model) if works_here() else None
+        return model, KernelFit(model) if works_here() else None
     return model, None
 
 

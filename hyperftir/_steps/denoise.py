@@ -19,6 +19,7 @@ from hyperftir._recipe.record import StepEntry, steps_done
 from hyperftir._steps.on_xarray import run_steps
 from hyperftir._steps.step import Step, StepInput
 from hyperftir._steps.survey import Patch, Survey
+from hyperftir._system.compiling import has_numba
 from hyperftir._system.paths import PathLike
 
 if TYPE_CHECKING:
@@ -156,12 +157,10 @@ class Denoise(Step):
 
 
 def _suits_the_kernel(block: Array) -> bool:
-    if is_on_device(block) or block.dtype != np.float32:
+    if is_on_device(block) or block.dtype != np.float32 or not has_numba():
         return False
-    try:
-        from hyperftir._cleaning.projection import works_here
-    except ImportError:  # of Numba
-        return False
+    from hyperftir._cleaning.projection import works_here
+
     return works_here()
 
 

@@ -5,14 +5,13 @@ NumPy defines it. `finishing_kernel.py` does the same sums in the same order, so
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperftir._arrays import LINE_FLOATS, Array, scratch, spans
-from hyperftir._system.compiling import compiled
+from hyperftir._system.compiling import compiled, has_numba
 
 # Each level of an overview has the means of so many pixels, each way, of the one before.
 BIN = 4
@@ -100,13 +99,12 @@ def _suits_the_kernel(values: Array) -> bool:
 
 def kernels_for(tile: tuple[int, int, int]) -> Kernels:
     """The quickest way to finish the chunks of such a tile."""
-    with suppress(ImportError):  # of Numba
-        if math.prod(tile) >= _COMPILED_VALUES:
-            from hyperftir._store import finishing_kernel, packing
+    if math.prod(tile) >= _COMPILED_VALUES and has_numba():
+        from hyperftir._store import finishing_kernel, packing
 
-            signature = "void(f4[:, :, ::1], f8, f8, f4[:, :, ::1], intp, f4[:, ::1], f4[::1])"
-            if kernel := compiled(finishing_kernel.finish, signature):
-                return Kernels(partial(_finish_by, kernel), compiled(packing.pack, "intp(u4[:, ::1], u1[::1])"))
+        signature = "void(f4[:, :, ::1], f8, f8, f4[:, :, ::1], intp, f4[:, ::1], f4[::1])"
+        if kernel := compiled(finishing_kernel.finish, signature):
+            return Kernels(partial(_finish_by, kernel), compiled(packing.pack, "intp(u4[:, ::1], u1[::1])"))
     return Kernels(finish, None)
 
 
