@@ -41,7 +41,12 @@ h.drop_spectra(cube).compute()
 """,
 }
 _FURTHER = 36
-_IS_DRAWN = "() => state.layer && squares.inView().length && squares.inView().every((square) => square.done >= 0.5)"
+# The page reads the clock itself, since a driver that polls takes the cores from what it is timing.
+_WHEN_SHOWN = """async () => {
+    await new Promise((await import("squares.js")).whenDrawn);
+    await new Promise(requestAnimationFrame);
+    return Date.now() / 1000;
+}"""
 # Holds back every request that comes after the first picture, so that its bytes can be counted
 _NO_SHARPENING = """
 const plain = window.fetch, drawn = new Set();
@@ -100,17 +105,16 @@ def number_in(file: Path, key: str) -> int:
 
 
 def seconds_to_a_picture(page: Page, url: str) -> float:
-    started = time.perf_counter()
+    started = time.time()
     page.goto(url)
-    page.evaluate(EXPOSE_MODULES)
-    page.wait_for_function(_IS_DRAWN, polling=10, timeout=600_000)
-    return time.perf_counter() - started
+    return page.evaluate(_WHEN_SHOWN) - started
 
 
 def look(header: Path, browser: Browser, found: dict[str, list[float]], cache: str) -> None:
     with viewer_of(header, browser) as (page, url, process):
         started = time.perf_counter()
         found[f"first {cache}"].append(seconds_to_a_picture(page, url))
+        page.evaluate(EXPOSE_MODULES)
         page.wait_for_function("() => !squares.unfinished().length", polling=50, timeout=600_000)
         found[f"exact {cache}"].append(time.perf_counter() - started)
         found[f"viewer's memory {cache}"].append(number_in(process / "status", "VmHWM:") / 1024)
