@@ -116,5 +116,6 @@ def view(
             sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys()
         ):
             threading.Thread(target=webbrowser.open, args=(viewer.url,), daemon=True).start()
+        # In short naps, since a signal that another thread receives does not wake this one
         while True:
-            time.sleep(3600)
+            time.sleep(0.2)
