@@ -41,19 +41,23 @@ h.drop_spectra(cube).compute()
 """,
 }
 _FURTHER = 36
-# The page reads the clock itself, since a driver that polls takes the cores from what it is timing.
-_WHEN_SHOWN = """async () => {
-    await new Promise((await import("squares.js")).whenDrawn);
-    await new Promise(requestAnimationFrame);
-    return Date.now() / 1000;
-}"""
+# The time of the frame that shows the first picture. A driver that polled would take the cores from what it is timing.
+_WHEN_SHOWN = """
+window.whenShown = new Promise((resolve) => addEventListener("DOMContentLoaded", async () => {
+    const { squares } = await import("squares.js");
+    do await new Promise(requestAnimationFrame);
+    while (!squares.layer || !squares.inView().length || squares.blank().length);
+    resolve(Date.now() / 1000);
+}));
+"""
 # Holds back every request that comes after the first picture, so that its bytes can be counted
 _NO_SHARPENING = """
 const plain = window.fetch, drawn = new Set();
 window.fetch = async (url) => {
-    if (drawn.has(url) || /^(spectrum|sample)/.test(url)) await new Promise(() => {});
+    const places = new URL(url, location).searchParams.get("at")?.split(" ") ?? [];
+    if (places.some((place) => drawn.has(place)) || /^(spectrum|sample)/.test(url)) await new Promise(() => {});
     const response = await plain(url);
-    if (Number(response.headers.get("Done")) >= 0.5) drawn.add(url);
+    response.headers.get("Done")?.split(",").forEach((done, i) => done >= 0.5 && drawn.add(places[i]));
     return response;
 };
 """
@@ -105,9 +109,10 @@ def number_in(file: Path, key: str) -> int:
 
 
 def seconds_to_a_picture(page: Page, url: str) -> float:
+    page.add_init_script(_WHEN_SHOWN)
     started = time.time()
     page.goto(url)
-    return page.evaluate(_WHEN_SHOWN) - started
+    return page.evaluate("whenShown") - started
 
 
 def look(header: Path, browser: Browser, found: dict[str, list[float]], cache: str) -> None:

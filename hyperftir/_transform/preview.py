@@ -3,8 +3,9 @@
 A file holds frame after frame, so that stretch is one piece of it: about a twentieth.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -17,16 +18,17 @@ from hyperftir._model.options import RATIOS, TransformOptions
 from hyperftir._model.raster import Shape, Tile, Tiled
 from hyperftir._model.settings import Settings
 from hyperftir._model.source import DamagedTileError, Source
-from hyperftir._transform.backends.blocks import Reference
+from hyperftir._transform.backends.blocks import Reference, row_by_row
 from hyperftir._transform.backends.selection import transform
 from hyperftir._transform.plan import background_plan, plan_for
-from hyperftir._transform.reference import make_reference
 from hyperftir._transform.resolving import resolve
 from hyperftir._transform.signals import sampling_of
 from hyperftir._transform.stage import TransformTile
 
 # The share of the frames on each side of the ZPD, and the frames that a chirped centreburst needs there
 _SHARE, _USUAL_SIDE, _LEAST_SIDE = 1 / 42, 12, 8
+# The latest results of up to so many bytes are kept, which is a few planes of a tile.
+KEPT_TILES, _LARGEST_KEPT = 256, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,8 @@ class Preview(Tiled):
 
     def onto(self, wavenumbers: Array) -> Array:
         """The matrix of (wavenumbers, planes) that interpolates its spectra there."""
-        return np.transpose([np.interp(wavenumbers, self.settings.wavenumbers, row) for row in np.eye(self.shape[0])])
+        own = self.settings.wavenumbers
+        return np.array([np.interp(wavenumbers, own, row) for row in np.eye(len(own))], np.float32).T
 
     @property
     def chunk(self) -> Shape:
@@ -81,17 +84,25 @@ class Preview(Tiled):
         return self.lacking
 
     def fill_from_tile(self, place: Place, out: Array, planes: slice, within: Area, level: int) -> None:
-        tile = self.source.tiles[place]
-        plan = plan_for(self.settings.with_bands(planes))
+        strip = self._kept_strip if out[..., :1].nbytes * self.chunk[2] <= _LARGEST_KEPT else self._strip
         try:
-            block = tile.borrow(aligned(tile.shape), plan.used)
+            out[...] = strip(place, range(self.shape[0])[planes], range(self.chunk[1])[within[0]])[:, :, within[1]]
         except DamagedTileError:  # the exact transform reports it
             out[...] = np.nan
-            return
-        rows = slice(within[0].start * self.n, within[0].stop * self.n)
-        reference = self._reference(place).of_bands(planes).strip(rows)
+
+    @cached_property
+    def _kept_strip(self) -> Callable[[Place, range, range], Array]:
+        return lru_cache(KEPT_TILES)(self._strip)
+
+    def _strip(self, place: Place, planes: range, bins: range) -> Array:
+        """Some planes of some whole rows of a tile's bins."""
+        bands, rows = slice(planes.start, planes.stop), slice(bins.start * self.n, bins.stop * self.n)
+        tile = self.source.tiles[place]
+        plan = plan_for(self.settings.with_bands(bands))
+        block = tile.borrow(aligned(tile.shape), plan.used)
+        reference = self._reference(place).of_bands(bands).strip(rows)
         values = transform(self.exact.backend, plan, block[:, rows], reference).values
-        out[...] = (values if self.n == 1 else binned(values, self.n))[:, :, within[1]]
+        return values if self.n == 1 else binned(values, self.n)
 
     def _reference(self, place: Place) -> Reference:
         background = self.exact.background
@@ -100,11 +111,13 @@ class Preview(Tiled):
         tile = background.tile_for(place)
         if (found := self._references.get(tile)) is None:
             if background.role == "interferogram":
-                block = tile.borrow(aligned(tile.shape), background_plan(self.settings).used)
+                plan = background_plan(self.settings)
+                block = tile.borrow(aligned(tile.shape), plan.used)
+                beam = transform(self.exact.backend, plan, block, Reference(), row_by_row).values
             else:
-                block = self._blurred(tile.read(slice(background.first_band, None))[: self.exact.settings.bands])
+                beam = self._blurred(tile.read(slice(background.first_band, None))[: self.exact.settings.bands])
             # Without its centreburst, no time goes into finding each pixel's ZPD exactly.
-            found = Reference(make_reference(self.settings, self.exact.backend, background.role, "", block).single_beam)
+            found = Reference(beam)
             self._references.clear()
             self._references[tile] = found
         return found

@@ -23,7 +23,9 @@ from hyperftir._regions.polygons import centres_in_the_image
 from hyperftir._viewer.examples import examples_in
 
 MOST_MARKS = 2000
-_PALETTES = {"viridis": "viridis", "magma": "magma", "grey": "gray", "turbo": "turbo", "blue to red": "RdBu_r"}
+_COLOUR_MAPS = {"viridis": "viridis", "magma": "magma", "grey": "gray", "turbo": "turbo", "blue to red": "RdBu_r"}
+# Made with the other imports, so that a browser that asks for its page does not wait for Matplotlib's
+_PALETTES = {name: palette(own) for name, own in _COLOUR_MAPS.items()}
 # In cm-1: what is narrower than this is a band, and not the baseline. And where CO2 absorbs.
 _BAND_WIDTH, _CO2 = 240, (2270, 2420)
 
@@ -73,7 +75,7 @@ def about(cube: Cube, sample: Array, visible: list[VisibleImage]) -> dict[str, A
         "unit": "µm" if cube.labels.pitch else "pixels",
         "pixelSize": pitch.tolist(),
         "corner": corner.tolist(),
-        "palettes": {name: packed(palette(own), "u1") for name, own in _PALETTES.items()},
+        "palettes": {name: packed(colours, "u1") for name, colours in _PALETTES.items()},
         "classColours": distinct_colours(24).tolist(),
         "identity": _identity(cube),
         "inTheImage": _placing(cube),

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hyperftir._errors import HyperftirError
 from hyperftir._viewer import examples
 from hyperftir._viewer.about import about_a_sample, about_the_bands
@@ -45,18 +47,29 @@ def reply_to(shelf: Shelf, name: str, query: Mapping[str, str], content: bytes) 
         return Reply(shown.page, _HTML)
     if name == "visible":
         return Reply(shown.overlay, "image/jpeg")
+    if name == "squares":
+        places = [_numbers({"at": place}, "at", 2) for place in query.get("at", "").split(" ")]
+        return _reply_with(shown, shown.slide.squares(query.get("layer", ""), *_numbers(query, "n"), places))
     if answer := _values(shown, name, query, content):
-        headers = {"Done": answer.done, "Preview": int(answer.is_preview), "Damaged": shown.slide.faults_found}
-        return Reply(answer.values.astype("<f4", copy=False).tobytes(), "application/octet-stream", headers)
+        return _reply_with(shown, [answer])
     facts = _facts(shown, name, query)
     return None if facts is None else Reply(json.dumps(facts).encode(), "application/json")
+
+
+def _reply_with(shown: OpenSlide, answers: list[Answer]) -> Reply:
+    """The values of answers of one size, one after the other. The headers say how far each has got."""
+    headers = {
+        "Done": ",".join(str(answer.done) for answer in answers),
+        "Preview": ",".join(str(int(answer.is_preview)) for answer in answers),
+        "Damaged": shown.slide.faults_found,
+    }
+    body = b"".join(np.ascontiguousarray(answer.values, "<f4") for answer in answers)
+    return Reply(body, "application/octet-stream", headers)
 
 
 def _values(shown: OpenSlide, name: str, query: Mapping[str, str], content: bytes) -> Answer | None:
     slide = shown.slide
     match name:
-        case "square":
-            return slide.square(query.get("layer", ""), *_numbers(query, "at", 3))
         case "spectrum":
             return slide.spectrum(_numbers(query, "box", 4))
         case "annotation":

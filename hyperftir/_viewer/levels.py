@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -186,6 +187,10 @@ class WithLevels(Raster):
                 part = overlap(whole[0], area[0]), overlap(whole[1], area[1])
                 put(*part, _cut(values, whole, part, level))
             return out
+        if level in self.inner.levels:
+            # All tiles at one go take half the time. If that fails, they are read singly, to find the damaged one.
+            with suppress(HyperftirError, OSError):
+                return self.inner.read(planes, *area, level)
         for place, part in self.areas_within(area):
             try:
                 put(*part, self._read_tile(planes, part, level))
@@ -205,7 +210,7 @@ class WithLevels(Raster):
         if np.dtype(self.inner.dtype).kind == "c":
             return self.coarser(np.abs(self.inner.read(planes, *part)), level)
         values = self.inner.read(planes, *part, level)
-        return values if self.inner.levels else np.where(np.isinf(values), np.nan, values)
+        return values if self.inner.levels or values.dtype.kind != "f" else np.where(np.isinf(values), np.nan, values)
 
 
 def _cut(values: Array, whole: Area, part: Area, level: int) -> Array:

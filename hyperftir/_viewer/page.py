@@ -49,6 +49,7 @@ def page(
 ) -> str:
     """Return the page: a server's if it `is_live`, and else a report's. `head`, `above` and `below` are more HTML."""
     library, style = _leaflet()
+    modules = _modules("live.js" if is_live else "previews.js")
     settings = _rows(_vendor_settings(cube))
     recipe = f'<table id="recipe">{_rows(cube.describe())}</table>{settings and _SETTINGS.format(settings)}'
     return Template(asset(__package__, "page.html")).substitute(
@@ -62,7 +63,9 @@ def page(
         recipe=recipe if is_live else "",
         style=style + asset(__package__, "page.css") + asset(__package__, "viewer.css"),
         library=library,
-        modules=json.dumps({"imports": _modules("live.js" if is_live else "previews.js")}),
+        modules=json.dumps({"imports": modules}),
+        # Named all at once, they are compiled side by side, and not each after the one that imports it.
+        imports="".join(f'import "{name}";' for name in ["main.js", *modules]),
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
     )
 

@@ -3,9 +3,10 @@
 The tiles of a mosaic that is still being measured are taken up as they arrive.
 """
 
+import threading
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -23,13 +24,16 @@ from hyperftir._model.cube import Cube
 from hyperftir._model.grid import Area, Place
 from hyperftir._model.labels import DROPPED, Status
 from hyperftir._model.raster import ALL
-from hyperftir._system.parallel import allowed_cores, in_order
+from hyperftir._system.parallel import allowed_cores, in_order, one_blas_thread
+from hyperftir._transform.preview import KEPT_TILES
 from hyperftir._viewer.about import about, about_a_sample, faulty_tiles, first_map
 from hyperftir._viewer.levels import WithLevels
 from hyperftir._viewer.slide import SQUARE, Answer, Layer, Slide, drawing, part_of_square
 
 # The page opens on whichever of these differs most between pixels. A preview's own peak may lie between two bands.
 _FIRST_BANDS = np.array([1655.0, 2920.0, 1730.0, 1080.0, 1455.0, 3290.0])
+# So many of a preview's spectra do for the page's facts, until the exact sample takes their place.
+_FEW_SPECTRA = 64
 # The previews of so many tiles take a second, so a square that has more is sketched first.
 _SKETCHED_TILES = 128
 # The most bytes of exact pieces that are kept, so that a tile that arrives does not make its neighbours rough again
@@ -71,6 +75,7 @@ class RawSlide(Slide):
         self._preview = self._job.preview()
         self._rough = None
         if self._preview:
+            self._onto = self._preview.onto(self.cube.wavenumbers)
             rough = self._preview.part(ALL, *self._job.job.planned.crop or (ALL, ALL))
             folder = self._folder / f"preview {self._version}"
             self._rough = WithLevels(rough.shape, rough, tile_shape, folder, None, _SKETCHED_TILES)
@@ -80,19 +85,32 @@ class RawSlide(Slide):
         return [*(self._maps.values() if self._store else ()), *filter(None, [self._rough])]
 
     def about(self) -> dict[str, Any]:
-        cube, rough = self.cube, self._rough
-        if rough and self._preview:
-            onto = self._preview.onto(cube.wavenumbers)
-            sample = self._sampled(rough, lambda *area: onto @ rough.read(ALL, *area)[:, 0])
-        else:
-            sample = self.sample
-        found = about(cube, sample, cube.visible()) | about_a_sample(cube, sample)
+        found = self._about_the_preview(self._rough) if self._rough else super().about()
         found |= {"faults": self._faults(), "firstMap": self._store and first_map(self._store), "isRaw": True}
-        bands = _FIRST_BANDS[(cube.wavenumbers[0] <= _FIRST_BANDS) & (cube.wavenumbers[-1] >= _FIRST_BANDS)]
-        if self._preview and len(bands):
-            spread = np.nan_to_num(sample[np.searchsorted(cube.wavenumbers, bands)]).std(axis=1) if sample.size else [0]
-            found["firstBand"] = bands[np.argmax(spread)]
         return found | {"previewResolution": self._preview and round(self._preview.resolution)}
+
+    def _about_the_preview(self, rough: WithLevels) -> dict[str, Any]:
+        cube, axis = self.cube, self.cube.wavenumbers
+        planes = self._sampled(rough, lambda *area: rough.read(ALL, *area)[:, 0], rough.shape[0])
+        bands = [abs(axis - at).argmin() for at in _FIRST_BANDS if axis[0] <= at <= axis[-1]]
+        # BLAS's own threads would go on spinning, while the browser needs the cores.
+        with one_blas_thread():
+            sample = self._onto @ planes[:, :: 1 + planes.shape[1] // _FEW_SPECTRA]
+            candidates = np.nan_to_num(self._onto[bands] @ planes)
+        found = about(cube, sample, cube.visible()) | about_a_sample(cube, sample)
+        if bands:
+            found["firstBand"] = axis[bands[candidates.std(axis=1).argmax() if planes.size else 0]]
+        return found
+
+    def look_ahead(self, about: Mapping[str, Any], stopped: threading.Event) -> None:
+        if self._rough is None or about["firstMap"]:
+            return
+        layer = self._rough_layer(self.first_band(about), is_scaled=False)
+        height, width = self.cube.shape[1:]
+        for piece in layer.raster.pieces((slice(0, height), slice(0, width)), 1, 1)[:KEPT_TILES]:
+            if self._works or stopped.is_set():
+                return
+            layer.raster.read(layer.terms[0][0], *piece)
 
     @cached_property
     def _pairs(self) -> Array:
@@ -218,8 +236,8 @@ class RawSlide(Slide):
 
     def _rough_layer(self, layer: Layer, is_scaled: bool) -> Layer:
         """A layer of the preview. Each term may get the gain and the offset that fit it to a sample's exact values."""
-        assert self._preview is not None and self._rough is not None
-        onto = self._preview.onto(self.cube.wavenumbers)
+        assert self._rough is not None
+        onto = self._onto
         terms, offsets = [], []
         for span, weights in layer.terms:
             first, last = np.flatnonzero(onto[span].any(axis=0))[[0, -1]].tolist()

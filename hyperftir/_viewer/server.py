@@ -12,7 +12,7 @@ from html import escape
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from hyperftir._errors import HyperftirError, check_whole, log
@@ -21,7 +21,9 @@ from hyperftir._keywords import GivenBackground
 from hyperftir._system.paths import PathLike
 from hyperftir._viewer.answers import WITH_CONTENT, reply_to
 from hyperftir._viewer.shelf import Shelf
-from hyperftir._xarray.reading import CubeLike
+
+if TYPE_CHECKING:
+    from hyperftir._xarray.reading import CubeLike
 
 _LONGEST_REQUEST, _LONGEST_HEADERS, _LONGEST_CONTENT = 2048, 2**15, 2**23
 # Any port is allowed, as an SSH tunnel may change it. Any other host name may be a web page's own, pointed at us.
@@ -30,7 +32,7 @@ _TEXT = "text/plain; charset=utf-8"
 
 
 def view(
-    cube: CubeLike,
+    cube: "CubeLike",
     *,
     port: int = 0,
     recipe: PathLike | None = None,

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hyperftir._errors import HyperftirError, UsageError
-from hyperftir._export.maps import without_any_spectra
 from hyperftir._formats.discovery import slides_below
 from hyperftir._formats.opening import open_cube
 from hyperftir._jobs.cubes import Making, source_for, spectra_behind, with_spectra_kept
@@ -23,22 +22,24 @@ from hyperftir._viewer.about import title_of
 from hyperftir._viewer.page import page
 from hyperftir._viewer.raw_slide import RawSlide
 from hyperftir._viewer.slide import Slide
-from hyperftir._xarray.reading import CubeLike
 
 if TYPE_CHECKING:
     from hyperftir._viewer.tables import TableInTheMaking
+    from hyperftir._xarray.reading import CubeLike
 
 _KEPT_OPEN = 3
 _LARGEST_OVERLAY = 8192
 
 
-def _slide_of(given: CubeLike, making: Making, folder: Path, stack: ExitStack) -> Slide:
+def _slide_of(given: "CubeLike", making: Making, folder: Path, stack: ExitStack) -> Slide:
     """Open what a user gives. The `stack` gets whatever must be closed with the slide."""
     if making.applies_to(given):
         request = with_spectra_kept(making.request())
         job = OnDemand(plan_job(source_for(given, request, is_growing=True), request))
         stack.callback(job.close)
         return RawSlide(job, folder)
+    from hyperftir._export.maps import without_any_spectra  # late, as raw files need neither xarray nor Zarr
+
     if maps := without_any_spectra(given):
         return Slide(maps, folder)
     cube = open_cube(given, despite_lost_tiles=True)
@@ -57,7 +58,7 @@ def _slide_of(given: CubeLike, making: Making, folder: Path, stack: ExitStack) -
 class OpenSlide:
     """A slide with its page and its latest tables. Its overview is built meanwhile, until it is closed."""
 
-    def __init__(self, given: CubeLike, making: Making, titles: Sequence[str], number: int) -> None:
+    def __init__(self, given: "CubeLike", making: Making, titles: Sequence[str], number: int) -> None:
         self._titles, self._number = titles, number
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="hyperftir-", ignore_cleanup_errors=True))
@@ -72,9 +73,10 @@ class OpenSlide:
         self._tables = lru_cache(2)(self._new_table)
 
     def _prepare(self, stopped: threading.Event) -> None:
-        """Make the page while the browser starts, and then the overview."""
-        with suppress(Exception):  # whoever asks for the page is told
+        """Make the page and begin its first picture while the browser starts, and then build the overview."""
+        with suppress(Exception):  # whoever asks for the page or the picture is told
             _ = self.page
+            self.slide.look_ahead(self._about, stopped)
         self.slide.build(stopped)
 
     def _new_table(self, name: str, split: str, min_pixels: int) -> "TableInTheMaking":
@@ -87,12 +89,19 @@ class OpenSlide:
             return self._tables(name, split, min_pixels)
 
     @cached_property
+    def _about(self) -> dict[str, Any]:
+        found = self.slide.about() | {"slides": self._titles, "slide": self._number}
+        # This spares the first picture a request. If it fails, the page makes that, and is told why.
+        with suppress(HyperftirError):
+            found["aboutFirstBand"] = self.slide.first_band(found).about if "firstBand" in found else None
+        return found
+
+    @cached_property
     def page(self) -> bytes:
         cube = self.slide.cube
         own = title_of(cube.path) if cube.path else cube.labels.long_name if cube.labels.has_spectra else "Maps"
-        data = self.slide.about() | {"slides": self._titles, "slide": self._number}
         title = self._titles[self._number] if self._titles else own
-        return page(cube, title, data, is_live=True).encode(errors="replace")
+        return page(cube, title, self._about, is_live=True).encode(errors="replace")
 
     @cached_property
     def overlay(self) -> bytes:
@@ -109,7 +118,7 @@ class OpenSlide:
 class Shelf:
     """What a user gives to look at. A folder of several slides has their `titles`, and anything else has none."""
 
-    def __init__(self, given: CubeLike, making: Making) -> None:
+    def __init__(self, given: "CubeLike", making: Making) -> None:
         folder = absolute(given) if isinstance(given, str | os.PathLike) else None
         paths = slides_below(folder) if folder else []
         self._given: Sequence[CubeLike] = paths or [given]

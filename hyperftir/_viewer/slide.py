@@ -7,7 +7,7 @@ shows. So a picture sharpens step by step, and work for a place that the user ha
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, lru_cache, partial
 from itertools import cycle, islice
@@ -25,11 +25,11 @@ from hyperftir._model.grid import MAP_CHUNK, Area, Region, binned_span, pixels_o
 from hyperftir._model.moments import BandStatistics, moments
 from hyperftir._model.pixels import without_masked
 from hyperftir._model.raster import ALL
+from hyperftir._model.rebuilt import Rebuilt
 from hyperftir._regions.runs import Runs
 from hyperftir._viewer.about import MOST_MARKS, about, about_a_sample, faulty_tiles, listed_classes
 from hyperftir._viewer.levels import WithLevels
 from hyperftir._viewer.regions import painted
-from hyperftir._xarray.lazy import Rebuilt
 
 SQUARE = 256
 # Seconds of work for one answer, and of quiet before the overview is built on
@@ -70,8 +70,7 @@ class _Work:
         self._answer: Answer | None = None
         self._lock = threading.Lock()
 
-    def go_on(self) -> Answer:
-        deadline = time.monotonic() + _MOMENT
+    def go_on(self, deadline: float) -> Answer:
         with self._lock:
             for answer in self._steps:
                 self._answer = answer or self._answer
@@ -165,6 +164,13 @@ class Slide:
             | {"remark": self.remark}
         )
 
+    def first_band(self, about: Mapping[str, Any]) -> Layer:
+        """The band on which a page with these facts opens, rounded as the page names it."""
+        return self.layer(f"{about['firstBand']:.3f}")
+
+    def look_ahead(self, about: Mapping[str, Any], stopped: threading.Event) -> None:
+        """Work on the picture that a page with these facts opens on, until it asks. A store's is quick without."""
+
     def status(self) -> dict[str, Any]:
         """What may change while the page is open."""
         marks = [{"box": box, "words": "damaged"} for box in sorted(self.damaged.copy())[:MOST_MARKS]]
@@ -178,7 +184,22 @@ class Slide:
     def _as_bands(self, planes: Array) -> Array:
         return planes if self._loadings is None else np.asarray(self._loadings.T @ planes)
 
-    def square(self, spec: str, n: int, column: int, row: int) -> Answer:
+    def squares(self, spec: str, n: int, places: Iterable[tuple[int, int]]) -> list[Answer]:
+        """Work on the squares at these (column, row) in turn, and return as many as one moment reaches."""
+        deadline = time.monotonic() + _MOMENT
+        answers: list[Answer] = []
+        for column, row in places:
+            try:
+                answers.append(self.square(spec, n, column, row, deadline))
+            except HyperftirError:
+                if not answers:
+                    raise
+                break  # The page asks for the rest again, and then gets the error for that square alone.
+            if time.monotonic() > deadline:
+                break
+        return answers
+
+    def square(self, spec: str, n: int, column: int, row: int, deadline: float = 0) -> Answer:
         """Return SQUARE x SQUARE values of a layer, each of which stands for n x n pixels."""
         height, width = self.cube.shape[1:]
         side = SQUARE * n
@@ -190,7 +211,8 @@ class Slide:
         ):
             raise UsageError("That square is not part of the image.")
         area = slice(row * side, min(height, (row + 1) * side)), slice(column * side, min(width, (column + 1) * side))
-        return self._go_on((spec, n, column, row), partial(self._drawing, spec, self.layer(spec), n, area))
+        begin = partial(self._drawing, spec, self.layer(spec), n, area)
+        return self._go_on((spec, n, column, row), begin, deadline)
 
     def _drawing(self, spec: str, layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
         return drawing(layer, n, area)
@@ -269,14 +291,14 @@ class Slide:
 
         return self._go_on(("counts", name), counting)
 
-    def _go_on(self, key: Hashable, begin: Callable[[], Iterator[Answer | None]]) -> Answer:
+    def _go_on(self, key: Hashable, begin: Callable[[], Iterator[Answer | None]], deadline: float = 0) -> Answer:
         with self._lock:
             work = self._works[key] = self._works.pop(key) if key in self._works else _Work(begin())
             if len(self._works) > _REMEMBERED:
                 self._works.popitem(last=False)
         try:
             with self._asked():
-                return work.go_on()
+                return work.go_on(deadline or time.monotonic() + _MOMENT)
         except Exception:
             self._works.pop(key, None)
             raise

@@ -1,7 +1,6 @@
 """Variables that are read or worked out only where they are indexed, such as the spectra of a compact cube."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,13 +11,10 @@ from xarray.core import indexing
 
 from hyperftir._arrays import Array, is_on_device, on_host
 from hyperftir._errors import is_number
-from hyperftir._model.grid import USUAL_TILE, Place
+from hyperftir._model.grid import USUAL_TILE
 from hyperftir._model.labels import ATTRS, inherited_attrs
-from hyperftir._model.raster import ALL, Raster, Shape
-from hyperftir._system.parallel import one_blas_thread
+from hyperftir._model.rebuilt import REBUILT_BANDS, Rebuilt, product_of
 
-# Bands that are rebuilt at a time, where a reader has the choice
-_BANDS = 256
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")
 
 
@@ -93,7 +89,7 @@ def with_spectra(dataset: xr.Dataset) -> xr.Dataset:
     image = {dim: size for dim, size in scores.sizes.items() if dim != "component"}
     chunks = scores.encoding.get("preferred_chunks", {})
     encoding: dict[str, Any] = {
-        "preferred_chunks": {"wavenumber": _BANDS} | {dim: chunks[dim] for dim in image if dim in chunks}
+        "preferred_chunks": {"wavenumber": REBUILT_BANDS} | {dim: chunks[dim] for dim in image if dim in chunks}
     }
     encoding |= {"shards": scores.encoding["shards"]} if "shards" in scores.encoding else {}
     weights = loadings.compute().transpose("wavenumber", "component").values
@@ -108,28 +104,4 @@ def with_spectra(dataset: xr.Dataset) -> xr.Dataset:
 def _rebuilt(scores: xr.Variable, loadings: Array, bands: slice, *image: slice) -> Array:
     dims = [dim for dim in scores.dims if dim != "component"]
     part = on_host(scores.isel(dict(zip(dims, image, strict=True))).compute().transpose("component", ...).data)
-    return _product(loadings[bands], part)
-
-
-def _product(loadings: Array, scores: Array) -> Array:
-    with one_blas_thread():
-        return np.asarray(np.tensordot(loadings, scores, 1), np.float32)
-
-
-@dataclass(frozen=True, eq=False)
-class Rebuilt(Raster):
-    """The spectra of a compact store: its `loadings` on (wavenumber, component) times its `scores`."""
-
-    scores: Raster
-    loadings: Array
-
-    def _read(self, planes: slice, rows: slice, columns: slice) -> Array:
-        return _product(self.loadings[planes], self.scores.read(ALL, rows, columns))
-
-    @property
-    def chunk(self) -> Shape:
-        return _BANDS, *self.scores.chunk[1:]
-
-    @property
-    def empty(self) -> Collection[Place]:
-        return self.scores.empty
+    return product_of(loadings[bands], part)

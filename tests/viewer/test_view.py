@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -110,13 +111,13 @@ def test_from_the_whole_to_single_pixels_with_pins_a_box_and_a_bookmark(screen, 
 def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, serve, wide):
     page = screen(f"{serve(wide[2])}#at=500,300,0")
     page.evaluate("""() => {
-        const square = source.square;
+        const { squares } = source;
         window.most = 0;
         let open = 0;
-        source.square = async (...given) => {
+        source.squares = async (...given) => {
             most = Math.max(most, ++open);
             await new Promise((resolve) => setTimeout(resolve, 30));
-            return square(...given).finally(() => open--);
+            return squares(...given).finally(() => open--);
         };
     }""")
     for step in range(40):
@@ -260,9 +261,9 @@ def test_the_server_gives_nothing_without_its_token_and_host(serve, clean_store)
         assert get(url, Host=host)[0] == 403
     for name in ("zarr.json", "../zarr.json", "%2e%2e/zarr.json", "absorbance/c/0/0/0"):
         assert get(url, name)[0] == 404
-    for query in ("at=1,0", "at=3,0,0", "at=1,9,0", "at=-1,0,0", "at=1048576,0,0"):
-        assert get(url, f"square?layer=1655&{query}")[0] == 400
-    assert get(url, "spectrum?box=0,0,999999999,1")[0] == get(url, "square?layer=map:../x&at=1,0,0")[0] == 400
+    for query in ("n=1&at=0", "n=3&at=0,0", "n=1&at=9,0", "n=-1&at=0,0", "n=1048576&at=0,0", "n=1", "n=1&at=0,0+x"):
+        assert get(url, f"squares?layer=1655&{query}")[0] == 400
+    assert get(url, "spectrum?box=0,0,999999999,1")[0] == get(url, "squares?layer=map:../x&n=1&at=0,0")[0] == 400
     assert get(url, "layer?layer=" + "1" * 3000)[0] == 414 and get(url, "status", "PUT")[0] == 405
     assert get(url, "status", **{"Content-Length": "9999999999"})[0] == 413
 
@@ -297,3 +298,17 @@ def test_the_command_prints_its_address_and_leaves_nothing_behind(wide, tmp_path
         finally:
             server.send_signal(signal.SIGTERM)
     assert server.returncode == 0 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a signal be aimed at a thread")
+def test_the_command_stops_whichever_thread_gets_the_signal(clean_store):
+    command = [sys.executable, "-m", "hyperftir", "view", clean_store, "--no-browser"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = server.stdout.readline().strip()
+            wait_for(lambda: json.loads(get(url, "status")[1])["built"] == 1)
+            threads = {int(each.name) for each in Path(f"/proc/{server.pid}/task").iterdir()}
+            os.kill(min(threads - {server.pid}), signal.SIGTERM)
+            assert server.wait(10) == 0
+        finally:
+            server.kill()

@@ -1,6 +1,7 @@
 // The source of `hyperftir view`, which asks its server. The report has another, with the same members.
 
-import { data, wavenumbers } from "./data.js";
+import { data, mapNamed, wavenumbers } from "./data.js";
+import { nameOfBand } from "./numbers.js";
 
 const addressOf = (name, query) => `${name}?${new URLSearchParams({ ...query, slide: data.slide })}`;
 
@@ -13,16 +14,24 @@ async function ask(name, query = {}, body = null) {
 }
 
 let damaged = 0;
-async function answer(name, query, body) {
+async function answers(name, query, body) {
   const response = await ask(name, query, body);
   const count = Number(response.headers.get("Damaged"));
   if (count !== damaged) source.onDamage();
   damaged = count;
-  return {
-    values: new Float32Array(await response.arrayBuffer()),
-    done: Number(response.headers.get("Done")),
-    isPreview: response.headers.get("Preview") === "1",
-  };
+  const [shares, previews] = ["Done", "Preview"].map((key) => response.headers.get(key).split(",").map(Number));
+  const all = new Float32Array(await response.arrayBuffer());
+  const size = all.length / shares.length;
+  // Copies, so that one square that stays in view does not keep the memory of all the others
+  return shares.map((done, i) => ({ values: all.slice(i * size, (i + 1) * size), done, isPreview: previews[i] > 0 }));
+}
+
+const answer = async (...request) => (await answers(...request))[0];
+
+// What the page knows of a layer without asking
+function knownOf(layer) {
+  if (layer.startsWith("map:")) return mapNamed(layer.slice(4)) && {};
+  return data.aboutFirstBand && layer === nameOfBand(data.firstBand) ? data.aboutFirstBand : null;
 }
 
 export const source = {
@@ -32,9 +41,10 @@ export const source = {
   overlay: () => addressOf("visible"),
   onDamage: () => {},
   // A layer's `units` and any `limits` of its own, or the `problem` with it
-  layer: async (layer) => (await ask("layer", { layer })).json(),
-  // The `values` of a square whose points stand for n x n pixels, and the share of the work that is `done`
-  square: (layer, n, column, row) => answer("square", { layer, at: [n, column, row] }),
+  layer: async (layer) => knownOf(layer) ?? (await ask("layer", { layer })).json(),
+  // For squares at some [column, row], whose points stand for n x n pixels: each one's `values`, and the share of the
+  // work on it that is `done`. The answer has the first of them, and as many more as there was time for.
+  squares: (layer, n, places) => answers("squares", { layer, n, at: places.join(" ") }),
   // The same for the mean spectrum of a box, with the `box` that was in fact used
   spectrum: async (box) => ({ box, ...(await answer("spectrum", { box })) }),
   // The same for an annotation's GeoJSON geometry, and for a row of a table

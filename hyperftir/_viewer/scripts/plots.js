@@ -28,6 +28,14 @@ function heightsOf(curves, shown) {
 // `view` has the `title`, the `range` of wavenumbers, the `cursors`, the `areas` to shade, and
 // what to do `onBand` and `onRange`.
 export function plot(svg, traces, view) {
+  svg.replaceChildren();
+  Object.assign(svg, {
+    onpointerdown: null,
+    onpointermove: null,
+    onpointerup: null,
+    ondblclick: () => view.onRange(null),
+  });
+  if (!traces.length) return;
   const box = svg.getBoundingClientRect();
   const left = 52;
   const right = box.width - 12;
@@ -36,7 +44,7 @@ export function plot(svg, traces, view) {
   const [lowest, highest] = view.range;
   const span = highest - lowest;
   const shown = Array.from(wavenumbers.keys()).filter((i) => wavenumbers[i] >= lowest && wavenumbers[i] <= highest);
-  const { values, spread } = traces.at(-1) ?? {};
+  const { values, spread } = traces.at(-1);
   const edges = spread ? [-1, 1].map((sign) => values.map((v, i) => v + sign * spread[i])) : [];
   let [low, high] = heightsOf([...edges, ...traces.map((trace) => trace.values)], shown);
   const add = (tag, attributes, text = "") => {
@@ -46,14 +54,7 @@ export function plot(svg, traces, view) {
     return node;
   };
   const label = (x, y, text, more) => add("text", { x, y, "text-anchor": "middle", ...more }, text);
-  svg.replaceChildren();
-  Object.assign(svg, {
-    onpointerdown: null,
-    onpointermove: null,
-    onpointerup: null,
-    ondblclick: () => view.onRange(null),
-  });
-  if (!(right > left && span > 0 && traces.length)) return;
+  if (!(right > left && span > 0)) return;
   if (!(high >= low)) return label(box.width / 2, box.height / 2, "No data here");
 
   const pad = Math.max(0.05 * (high - low), 1e-5 * Math.abs(high)) || 1;

@@ -154,14 +154,16 @@ export const source = {
     return { limits: found.limits, isRough: true, note: `A preview: each point is ${point}.${sharper}${grey}` };
   },
 
-  async square(layer, n, column, row) {
+  async squares(layer, n, places) {
     const { values, size, binning } = await plane(layer);
-    const square = Float32Array.from({ length: SQUARE * SQUARE }, (_, i) => {
-      const x = (column * SQUARE + (i % SQUARE)) * n;
-      const y = (row * SQUARE + Math.floor(i / SQUARE)) * n;
-      return x < width && y < height ? values[Math.floor(y / binning) * size[0] + Math.floor(x / binning)] : NaN;
+    return places.map(([column, row]) => {
+      const square = new Float32Array(SQUARE * SQUARE).map((_, i) => {
+        const x = (column * SQUARE + (i % SQUARE)) * n;
+        const y = (row * SQUARE + Math.floor(i / SQUARE)) * n;
+        return x < width && y < height ? values[Math.floor(y / binning) * size[0] + Math.floor(x / binning)] : NaN;
+      });
+      return { values: square, done: 1 };
     });
-    return { values: square, done: 1 };
   },
 
   async spectrum([x, y, across, down]) {

@@ -6,6 +6,7 @@ import { byId, data, mapNamed, SQUARE, unpack, wavenumbers } from "./data.js";
 import { download, make, opensAFile, toned } from "./elements.js";
 import { channelsOf, nameOfBand, nearest, termsOf } from "./numbers.js";
 import { plot } from "./plots.js";
+import { whenDrawn } from "./squares.js";
 import { map, places, remember, showProblem, state } from "./state.js";
 import { fittedTo, treatments } from "./treatments.js";
 
@@ -38,7 +39,7 @@ async function exampleFor({ box, title, entry }) {
   if (!title && isOnePixel(box) && classes.length) {
     const [column, row] = box.map((at) => Math.floor(at / SQUARE));
     let square;
-    do square = await source.square(`map:${data.examplesOf}`, 1, column, row);
+    do [square] = await source.squares(`map:${data.examplesOf}`, 1, [[column, row]]);
     while (square.done < 1);
     found = classes.find(([value]) => value === square.values[(box[1] % SQUARE) * SQUARE + (box[0] % SQUARE)])?.[1];
   }
@@ -110,6 +111,9 @@ function showKey(laidOver) {
   byId("pins").replaceChildren(...items);
 }
 
+// The mean's plot waits for the first picture, which it would otherwise hold up.
+let hasAPicture = false;
+
 export function showSpectra() {
   if (!wavenumbers.length) return;
   byId("mean-note").textContent = source.meanNote();
@@ -140,7 +144,7 @@ export function showSpectra() {
   const traces = [...laidOver, ...own].map((each) => ({ ...each, values: treatment.apply(each.values, range) }));
   const isShaded = !classes.length && treatment !== treatments.derivative;
   plot(byId("spectrum"), traces, { ...view, title: treatment.title(data.quantity), areas: isShaded ? view.areas : [] });
-  if (!byId("mean-panel").hidden)
+  if (hasAPicture && !byId("mean-panel").hidden)
     plot(byId("mean"), [{ values: mean, spread: deviation, colour: CHOSEN_COLOUR }], view);
   showKey(others);
   const shown = classes[0] ?? chosen;
@@ -190,4 +194,8 @@ export function setUpSpectra() {
   opensAFile(byId("reference"), "", (file) => layOver(file).catch(showProblem));
   const resized = new ResizeObserver(showSpectra);
   for (const id of ["spectrum", "mean"]) resized.observe(byId(id));
+  whenDrawn(() => {
+    hasAPicture = true;
+    showSpectra();
+  });
 }

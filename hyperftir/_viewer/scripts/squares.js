@@ -6,16 +6,19 @@ import { data, height, SQUARE, width } from "./data.js";
 import { channelsOf } from "./numbers.js";
 import { aspect, map, whole } from "./state.js";
 
-// A square of a layer. Its `channels` are the values of each of the layer's bands or maps, and `values` the first's.
-export async function squareOf(layer, n, column, row) {
-  const answers = await Promise.all(channelsOf(layer).map((each) => source.square(each, n, column, row)));
-  return {
-    values: answers[0].values,
-    channels: answers.map((each) => each.values),
-    done: Math.min(...answers.map((each) => each.done)),
-    isPreview: answers.some((each) => each.isPreview),
-  };
+// A layer's squares at the first few of these [column, row]. Each one's `channels` are the values of each of the
+// layer's bands or maps, and `values` the first's.
+async function squaresOf(layer, n, places) {
+  const lists = await Promise.all(channelsOf(layer).map((each) => source.squares(each, n, places)));
+  return places.slice(0, Math.min(...lists.map((list) => list.length))).map((_, i) => ({
+    values: lists[0][i].values,
+    channels: lists.map((list) => list[i].values),
+    done: Math.min(...lists.map((list) => list[i].done)),
+    isPreview: lists.some((list) => list[i].isPreview),
+  }));
 }
+
+export const squareOf = async (layer, n, column, row) => (await squaresOf(layer, n, [[column, row]]))[0];
 
 const image = new ImageData(SQUARE, SQUARE);
 // Each channel has its `colours`: a value has the entry at (value - low) * scale in a `table` of four bytes each.
@@ -38,8 +41,11 @@ export function paintSquare(canvas, channels, colours) {
 const levelAt = (zoom) => Math.max(map.getMinZoom(), Math.min(0, Math.floor(zoom + 0.15)));
 
 // Only a few requests are under way at once, and only for squares that are in view. So none ever waits in a queue.
+const AT_ONCE = 3;
+const MOST_IN_A_REQUEST = 32;
+
 const Squares = L.GridLayer.extend({
-  options: { minZoom: -20, keepBuffer: 1, updateWhenIdle: false, updateInterval: 80, atOnce: 3 },
+  options: { minZoom: -20, keepBuffer: 1, updateWhenIdle: false, updateInterval: 80 },
 
   initialize(options) {
     L.GridLayer.prototype.initialize.call(this, options);
@@ -65,7 +71,7 @@ const Squares = L.GridLayer.extend({
 
   createTile({ x, y, z }, ready) {
     const canvas = Object.assign(document.createElement("canvas"), { width: SQUARE, height: SQUARE });
-    canvas.square = { canvas, n: 2 ** -z, column: x, row: y, ready, layer: null, done: 0, turns: 0, isAsked: false };
+    canvas.square = { canvas, n: 2 ** -z, column: x, row: y, ready, layer: null, done: 0, turns: 0, askedFor: null };
     this.squares.add(canvas.square);
     queueMicrotask(() => this.ask());
     return canvas;
@@ -102,36 +108,53 @@ const Squares = L.GridLayer.extend({
     return this.unfinished().filter((square) => square.layer !== this.layer || square.done < 0.5);
   },
 
-  // Each square gets a first answer before any gets a sharper one. The classes over a layer give way to it.
+  // Each square gets a first picture before any gets a sharper one.
   ask() {
     const waiting = this.layer === null ? [] : this.unfinished();
     const blank = this.layer === null ? [] : this.blank();
-    // Exact values of raw data take whole files, which would hold up the previews.
-    const wanted = data.isRaw && blank.length ? blank : waiting;
-    const next = wanted.filter((square) => !square.isAsked).sort((a, b) => a.turns - b.turns);
-    const isSecond = this !== squares && squares.unfinished().length > 0;
-    const room = isSecond ? Number(blank.length > 0 && !squares.blank().length) : this.options.atOnce;
-    for (const square of next.slice(0, Math.max(0, room - this.underWay))) this.load(square, this.layer);
+    const next = (blank.length ? blank : waiting).filter((square) => square.askedFor !== this.layer);
+    next.sort((a, b) => a.turns - b.turns);
+    const count = Math.min(next.length, this.requestsToMake(blank.length > 0));
+    for (let i = 0; i < count; i++)
+      this.load(next.filter((_, at) => at % count === i).slice(0, MOST_IN_A_REQUEST), this.layer);
     this.fire("progress", { isFinished: !waiting.length, isDrawn: !blank.length });
   },
 
-  async load(square, layer) {
-    square.isAsked = true;
+  // A request costs more than a store's first picture of a square does, so one asks for them all. Sharpening is shared
+  // out, to keep cores and disks busy, but in a store it leaves room for the next first picture.
+  requestsToMake(areFirstPictures) {
+    // The classes over a layer give way to it.
+    if (this !== squares && squares.unfinished().length)
+      return Number(areFirstPictures && !squares.blank().length && !this.underWay);
+    const room = AT_ONCE - this.underWay;
+    if (data.isRaw) return room;
+    return areFirstPictures ? Math.min(1, room) : room - 1;
+  },
+
+  async load(asked, layer) {
+    for (const square of asked) square.askedFor = layer;
     this.underWay++;
     const { version } = this;
-    const answer = await squareOf(layer, square.n, square.column, square.row).catch((error) => {
+    const places = asked.map(({ column, row }) => [column, row]);
+    const answers = await squaresOf(layer, asked[0].n, places).catch((error) => {
       this.fire("problem", { error });
       const values = new Float32Array(SQUARE * SQUARE).fill(NaN);
-      return { values, channels: channelsOf(layer).map(() => values), done: 1, isPreview: false };
+      return [{ values, channels: channelsOf(layer).map(() => values), done: 1, isPreview: false }];
     });
-    square.isAsked = false;
+    for (const square of asked) if (square.askedFor === layer) square.askedFor = null;
     this.underWay--;
     if (layer === this.layer && version === this.version) {
-      Object.assign(square, answer, { layer, turns: square.turns + 1 });
+      const answered = answers.map((answer, i) =>
+        Object.assign(asked[i], answer, { layer, turns: asked[i].turns + 1 }),
+      );
+      const { colours } = this;
       this.fire("values");
-      this.paint(square);
-      square.ready?.(null, square.canvas);
-      square.ready = null;
+      for (const square of answered) {
+        // New colours have painted every square.
+        if (colours === this.colours) this.paint(square);
+        square.ready?.(null, square.canvas);
+        square.ready = null;
+      }
     }
     squares.ask();
     squaresOver.ask();
@@ -140,9 +163,9 @@ const Squares = L.GridLayer.extend({
   // Takes the `colours` of paintSquare
   recolour(colours) {
     const earlier = this.colours;
-    this.colours = colours;
     const isSame = (own, i) => ["table", "low", "scale"].every((key) => own[key] === earlier[i]?.[key]);
     if (colours.length === earlier.length && colours.every(isSame)) return;
+    this.colours = colours;
     for (const square of this.squares) this.paint(square);
     this.fire("recoloured");
   },
@@ -188,12 +211,12 @@ const newSquares = (options) => new Squares({ bounds: whole, tileSize: L.point(S
 export const squares = newSquares({ zIndex: 1 });
 export const squaresOver = newSquares({ zIndex: 3 });
 
-// Calls a function once all squares in view have a picture
+// Calls a function once all squares in view have a picture, and the screen shows that
 export function whenDrawn(work) {
   const check = ({ isDrawn }) => {
     if (!(isDrawn && squares.layer && squares.inView().length)) return;
     squares.off("progress", check);
-    work();
+    requestAnimationFrame(() => setTimeout(work));
   };
   squares.on("progress", check);
   if (squares._map) squares.ask();
