@@ -15,6 +15,7 @@ from hyperftir._formats.datasets import TileReader, tile_readers
 from hyperftir._keywords import GivenBackground
 from hyperftir._model.labels import ATTRS, MAPS, inherited_attrs, storable
 from hyperftir._model.options import TransformOptions
+from hyperftir._model.raster import ALL
 from hyperftir._model.results import SPECTRUM
 from hyperftir._model.settings import Settings
 from hyperftir._transform.backends.blocks import Reference, Transformed
@@ -37,6 +38,10 @@ def _reference_block(settings: Settings, backend: str, role: str, name: str, blo
     with where_it_lives(block):
         reference = make_reference(settings, backend, role, name, as_image(block))
         return reference.map(lambda part: part.reshape(len(part), *block.shape[1:]))
+
+
+def _of_a_file(make: partial[Reference], reader: TileReader) -> Reference:
+    return make(reader.borrow(ALL))
 
 
 def _fitted(reference: Reference, picks: Picks, shape: tuple[int, ...], backend: str) -> Reference:
@@ -154,15 +159,17 @@ def _lazy(
 
     tasks: dict[Any, Any] = {}
     blocks: dict[tuple[int, ...], Maker] = {}
-    readers = tile_readers(data)
+    # A tile's file is read by the task that transforms it, which spares a copy in new memory.
+    readers, *of_backgrounds = map(tile_readers, (data, *arrays))
     for index in np.ndindex(*data.numblocks[1:]):
         keys = []
-        for number, (array, make) in enumerate(zip(arrays, makers, strict=True)):
+        for number, (array, make, own_readers) in enumerate(zip(arrays, makers, of_backgrounds, strict=True)):
             theirs = [i if count > 1 else 0 for i, count in zip(index, array.numblocks[1:], strict=True)]
             keys.append((f"background-{token}", number, *theirs))
-            tasks[keys[-1]] = Task(keys[-1], make, TaskRef((array.name, 0, *theirs)))
+            reader = own_readers.get(tuple(theirs))
+            call = (partial(_of_a_file, make, reader),) if reader else (make, TaskRef((array.name, 0, *theirs)))
+            tasks[keys[-1]] = Task(keys[-1], *call)
         run = partial(_bands_of_block, settings, backend, review, [picks_for(index, *part) for part in aligned])
-        # A tile's file is read by the task that transforms it, which spares a copy in new memory.
         blocks[index] = (
             (partial(run, readers[index]), keys) if readers else (partial(run, None), [(data.name, 0, *index), *keys])
         )
