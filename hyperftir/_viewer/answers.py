@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError
 from hyperftir._viewer import examples
 from hyperftir._viewer.about import about_a_sample, about_the_bands
@@ -49,16 +50,26 @@ def reply_to(shelf: Shelf, name: str, query: Mapping[str, str], content: bytes) 
         return Reply(shown.overlay, "image/jpeg")
     if name == "squares":
         places = [_numbers({"at": place}, "at", 2) for place in query.get("at", "").split(" ")]
-        return _reply_with(shown, shown.slide.squares(query.get("layer", ""), *_numbers(query, "n"), places))
+        squares = shown.slide.squares(query.get("layer", ""), *_numbers(query, "n"), places)
+        return _reply_with(shown, [each._replace(values=_without_repeats(each.values)) for each in squares])
     if answer := _values(shown, name, query, content):
         return _reply_with(shown, [answer])
     facts = _facts(shown, name, query)
     return None if facts is None else Reply(json.dumps(facts).encode(), "application/json")
 
 
+def _without_repeats(square: Array) -> Array:
+    """A square at the coarsest resolution that loses nothing. Most first pictures are then a sixteenth of the bytes."""
+    bits = square.view(np.uint32)
+    while len(bits) > 1 and np.array_equal(bits[::2], bits[1::2]) and np.array_equal(bits[::2, ::2], bits[::2, 1::2]):
+        bits = bits[::2, ::2]
+    return bits.view(square.dtype)
+
+
 def _reply_with(shown: OpenSlide, answers: list[Answer]) -> Reply:
-    """The values of answers of one size, one after the other. The headers say how far each has got."""
+    """The values of some answers, one after the other. The headers say how many each has, and how far it has got."""
     headers = {
+        "Sizes": ",".join(str(answer.values.size) for answer in answers),
         "Done": ",".join(str(answer.done) for answer in answers),
         "Preview": ",".join(str(int(answer.is_preview)) for answer in answers),
         "Damaged": shown.slide.faults_found,

@@ -41,6 +41,8 @@ class WithLevels(Raster):
     damaged: set[Region] | None
     # From so many tiles up an area is sketched first. By default that suits a store.
     sketched_from: int | None = None
+    # For a map: `whole_tile` behind a cache, since several squares lie in each of its tiles
+    kept_tile: Callable[["WithLevels", Place], Array] | None = None
     _built: set[Place] = field(default_factory=set)
 
     @property
@@ -193,7 +195,10 @@ class WithLevels(Raster):
                 return self.inner.read(planes, *area, level)
         for place, part in self.areas_within(area):
             try:
-                put(*part, self._read_tile(planes, part, level))
+                if self.kept_tile and level == 1 and part != (whole := self.grid.region(place)):
+                    put(*part, _cut(self.kept_tile(self, place), whole, part, 1))
+                else:
+                    put(*part, self._read_tile(planes, part, level))
             except (HyperftirError, OSError):
                 if self.damaged is None:
                     raise
@@ -205,6 +210,9 @@ class WithLevels(Raster):
         assert self.damaged is not None
         rows, columns = self.grid.region(place)
         self.damaged.add((columns.start, rows.start, columns.stop - columns.start, rows.stop - rows.start))
+
+    def whole_tile(self, place: Place) -> Array:
+        return self._read_tile(slice(0, self.shape[0]), self.grid.region(place), 1)
 
     def _read_tile(self, planes: slice, part: Area, level: int) -> Array:
         if np.dtype(self.inner.dtype).kind == "c":

@@ -8,7 +8,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache, partial
 from itertools import cycle, islice
 from pathlib import Path
@@ -39,6 +39,10 @@ _SAMPLED_TILES = 6
 _COUNTED_SIDE = 512
 # In one square, so many are too slow for a first picture.
 _SLOW_TILES = 256
+_KEPT_CHUNKS = 12
+# Seconds after which a piece of a picture is taken to be waiting for a disk
+_PATIENCE = 0.01
+_turn = threading.Lock()
 
 
 class Answer(NamedTuple):
@@ -100,10 +104,14 @@ class Slide:
         self._spectra = WithLevels(values.shape, values, values.chunk[1:], folder / "cube", self.damaged)
         for place in values.lost:
             self._spectra.note_damage(place)
+        of_a_map = partial(
+            WithLevels,
+            tile_shape=(MAP_CHUNK, MAP_CHUNK),
+            damaged=self.damaged,
+            kept_tile=lru_cache(_KEPT_CHUNKS)(WithLevels.whole_tile),
+        )
         self._maps = {
-            name: WithLevels(
-                image.shape, image, (MAP_CHUNK, MAP_CHUNK), folder / str(number), self.damaged, binning=image.binning
-            )
+            name: of_a_map(image.shape, image, folder=folder / str(number), binning=image.binning)
             for number, (name, image) in enumerate(cube.maps.items())
         }
         self.layer = lru_cache(64)(self._layer)
@@ -338,6 +346,20 @@ class Slide:
         self.built = 1.0
 
 
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    """Take turns at small reads, unless the disk is slow.
+
+    From the page cache, threads that hand over the GIL at every call take longer together than one does alone.
+    """
+    has_turn = _turn.acquire(timeout=_PATIENCE)
+    try:
+        yield
+    finally:
+        if has_turn:
+            _turn.release()
+
+
 def _image(layer: Layer, level: int, n: int, area: Area) -> Array:
     """An area of a layer in bins of n pixels, from a level that may be finer or coarser than that."""
     raster = layer.raster
@@ -366,8 +388,9 @@ def drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
     raster = layer.raster
     levels = raster.levels_of(area)
     sharp = max(level for level in levels if level <= n)
+    is_stored = raster.damaged is not None
     # A few chunks of a map are read as quickly as a coarser level is.
-    is_quick = raster.shape[0] == 1 and raster.damaged is not None and n * SQUARE < MAP_CHUNK
+    is_quick = raster.shape[0] == 1 and is_stored and n * SQUARE < MAP_CHUNK
     coarser = [level for level in levels if level > n and not is_quick] or [sharp]
     # Each tile is a file to open, except in the coarsest level of a large slide.
     first = max(coarser) if len(raster.grid.places_within(*area)) >= _SLOW_TILES else min(coarser)
@@ -387,7 +410,8 @@ def drawing(layer: Layer, n: int, area: Area) -> Iterator[Answer | None]:
         pieces = raster.pieces(area, level, max(n, level))
         for done, piece in enumerate(pieces, 1):
             part = part_of(piece)
-            part[...] = _image(layer, level, n, piece)[: part.shape[0], : part.shape[1]]
+            with _in_turn() if is_stored else nullcontext():
+                part[...] = _image(layer, level, n, piece)[: part.shape[0], : part.shape[1]]
             yield Answer(values, before + (after - before) * done / len(pieces))
         if pieces and level != sharp:
             yield None

@@ -1,7 +1,7 @@
 // The source of `hyperftir view`, which asks its server. The report has another, with the same members.
 
-import { data, mapNamed, wavenumbers } from "./data.js";
-import { nameOfBand } from "./numbers.js";
+import { data, mapNamed, SQUARE, wavenumbers } from "./data.js";
+import { nameOfBand, sum } from "./numbers.js";
 
 const addressOf = (name, query) => `${name}?${new URLSearchParams({ ...query, slide: data.slide })}`;
 
@@ -19,11 +19,28 @@ async function answers(name, query, body) {
   const count = Number(response.headers.get("Damaged"));
   if (count !== damaged) source.onDamage();
   damaged = count;
-  const [shares, previews] = ["Done", "Preview"].map((key) => response.headers.get(key).split(",").map(Number));
+  const listed = (key) => response.headers.get(key).split(",").map(Number);
+  const [sizes, shares, previews] = ["Sizes", "Done", "Preview"].map(listed);
   const all = new Float32Array(await response.arrayBuffer());
-  const size = all.length / shares.length;
-  // Copies, so that one square that stays in view does not keep the memory of all the others
-  return shares.map((done, i) => ({ values: all.slice(i * size, (i + 1) * size), done, isPreview: previews[i] > 0 }));
+  return sizes.map((size, i) => {
+    const start = sum(sizes.slice(0, i));
+    // A copy, so that one square that stays in view does not keep the memory of all the others
+    return { values: all.slice(start, start + size), done: shares[i], isPreview: previews[i] > 0 };
+  });
+}
+
+// A rough square comes with one value for each block of equal ones.
+function atFullSize({ values, ...others }) {
+  const side = Math.sqrt(values.length);
+  const block = SQUARE / side;
+  if (block === 1) return { values, ...others };
+  const full = new Float32Array(SQUARE * SQUARE);
+  for (let row = 0; row < SQUARE; row++) {
+    const start = row * SQUARE;
+    if (row % block) full.copyWithin(start, start - SQUARE, start);
+    else for (let i = 0; i < SQUARE; i++) full[start + i] = values[(row / block) * side + Math.floor(i / block)];
+  }
+  return { values: full, ...others };
 }
 
 const answer = async (...request) => (await answers(...request))[0];
@@ -44,7 +61,7 @@ export const source = {
   layer: async (layer) => knownOf(layer) ?? (await ask("layer", { layer })).json(),
   // For squares at some [column, row], whose points stand for n x n pixels: each one's `values`, and the share of the
   // work on it that is `done`. The answer has the first of them, and as many more as there was time for.
-  squares: (layer, n, places) => answers("squares", { layer, n, at: places.join(" ") }),
+  squares: async (layer, n, places) => (await answers("squares", { layer, n, at: places.join(" ") })).map(atFullSize),
   // The same for the mean spectrum of a box, with the `box` that was in fact used
   spectrum: async (box) => ({ box, ...(await answer("spectrum", { box })) }),
   // The same for an annotation's GeoJSON geometry, and for a row of a table

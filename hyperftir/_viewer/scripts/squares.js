@@ -59,6 +59,12 @@ const Squares = L.GridLayer.extend({
     this.on("tileunload", (event) => this.squares.delete(event.tile.square));
   },
 
+  // Leaflet would drop every square at a jump, even those that stay in view.
+  getEvents() {
+    const { viewprereset, ...others } = L.GridLayer.prototype.getEvents.call(this);
+    return others;
+  },
+
   // Leaflet would take the nearest level, and so skip up to half of its points, and the small particles in them.
   _setView(centre, zoom, ...rest) {
     this.level = levelAt(zoom);
