@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from harness import Bench, Process, best_time, forget, hyperftir, python, remember
 from playwright.sync_api import Browser, Page, sync_playwright
-from viewing import EXPOSE_MODULES
+from viewing import EXPOSE_MODULES, seconds_to_a_picture
 
 from hyperftir import band_map, convert
 from hyperftir._arrays import aligned
@@ -41,15 +41,6 @@ h.drop_spectra(cube).compute()
 """,
 }
 _FURTHER = 36
-# The time of the frame that shows the first picture. A driver that polled would take the cores from what it is timing.
-_WHEN_SHOWN = """
-window.whenShown = new Promise((resolve) => addEventListener("DOMContentLoaded", async () => {
-    const { squares } = await import("squares.js");
-    do await new Promise(requestAnimationFrame);
-    while (!squares.layer || !squares.inView().length || squares.blank().length);
-    resolve(Date.now() / 1000);
-}));
-"""
 # Holds back every request that comes after the first picture, so that its bytes can be counted
 _NO_SHARPENING = """
 const plain = window.fetch, drawn = new Set();
@@ -106,13 +97,6 @@ def viewer_of(header: Path, browser: Browser) -> Iterator[tuple[Page, str, Path]
 
 def number_in(file: Path, key: str) -> int:
     return int(file.read_text(encoding="ascii").split(key)[1].split()[0])
-
-
-def seconds_to_a_picture(page: Page, url: str) -> float:
-    page.add_init_script(_WHEN_SHOWN)
-    started = time.time()
-    page.goto(url)
-    return page.evaluate("whenShown") - started
 
 
 def look(header: Path, browser: Browser, found: dict[str, list[float]], cache: str) -> None:

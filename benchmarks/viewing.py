@@ -27,6 +27,15 @@ from hyperftir._store.shard import shard_path
 
 sys.path.append(str(ROOT / "tests"))
 EXPOSE_MODULES = import_module("browsing").EXPOSE_MODULES
+# The time of the frame that shows the first picture. A driver that polled would take the cores from what it is timing.
+_WHEN_SHOWN = """
+window.whenShown = new Promise((resolve) => addEventListener("DOMContentLoaded", async () => {
+    const { squares } = await import("squares.js");
+    do await new Promise(requestAnimationFrame);
+    while (!squares.layer || !squares.inView().length || squares.blank().length);
+    resolve(Date.now() / 1000);
+}));
+"""
 # Milliseconds until every square in view has a picture, until all are sharp, and until the classes over them are too
 _TIMED = """async (action) => {
     const started = performance.now(), times = [];
@@ -68,6 +77,13 @@ def whole_slide(bench: Bench) -> Path:
     return store
 
 
+def seconds_to_a_picture(page: Page, url: str) -> float:
+    page.add_init_script(_WHEN_SHOWN)
+    started = time.time()
+    page.goto(url)
+    return page.evaluate("whenShown") - started
+
+
 def show_times(bench: Bench, page: Page, what: str, store: str, actions: list[str]) -> None:
     first, sharp, classes = zip(*(page.evaluate(_TIMED, action) for action in actions), strict=True)
     bench.show(f"{what}: the first picture", statistics.median(first), "ms", store, at_most=300)
@@ -82,17 +98,15 @@ def measure_one(bench: Bench, page: Page, name: str, store: Path) -> None:
         [sys.executable, "-m", "hyperftir", "view", store, "--no-browser"], stdout=subprocess.PIPE, text=True
     ) as server:
         try:
-            page.goto(server.stdout.readline().strip() + "#layer=1655&over=labels")
+            url = server.stdout.readline().strip() + "#layer=1655&over=labels"
+            seconds = time.perf_counter() - started + seconds_to_a_picture(page, url)
+            bench.show("From the command to a picture of the whole image", seconds, "s", name, at_most=3)
             page.evaluate(EXPOSE_MODULES)
-            page.wait_for_function("() => squares.sample().length > 0")
-            page.wait_for_function("() => !squares.blank().length", polling=5)
-            bench.show(
-                "From the command to a picture of the whole image", time.perf_counter() - started, "s", name, at_most=3
-            )
+            assert page.evaluate("squares.sample().length")
             page.wait_for_function("() => squaresOver.inView().length && !squaresOver.blank().length", polling=5)
             bench.show("Until the classes lie over all of it", time.perf_counter() - started, "s", name)
             while page.evaluate("source.status()")["built"] < 1:
-                time.sleep(0.2)
+                time.sleep(0.05)
             bench.show("Until the coarsest level is gathered", time.perf_counter() - started, "s", name)
             show_times(bench, page, "A new band", name, [f"showLayer('{at}')" for at in range(1000, 3000, 400)])
             show_times(bench, page, "A new area", name, [f"showLayer('{at}:{at + 100}')" for at in (1100, 1600, 2850)])

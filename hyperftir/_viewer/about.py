@@ -193,10 +193,10 @@ def strongest_band(labels: Labels, sample: Array) -> int:
     reach = np.minimum(max(1, round(_BAND_WIDTH / 2 / (usual_step(wavenumbers) or 1))), np.minimum(bands, bands[::-1]))
     heights = known - (known[bands - reach] + known[bands + reach]) / 2
     # A band is further from the median spectrum's own level than the flanks beside it are.
-    heights = np.minimum(abs(heights), abs(known - np.median(known, axis=0)))
+    heights = np.minimum(abs(heights), abs(known - percentiles(known, 50, axis=0)))
     # A narrow band is rough too, so the noise is taken from all around it.
     roughness = np.pad(abs(np.diff(known, 2, axis=0)).mean(axis=1), 1 + reach.max(), "edge")
-    noise = np.median(sliding_window_view(roughness, 2 * reach.max() + 1), axis=1)
+    noise = percentiles(sliding_window_view(roughness, 2 * reach.max() + 1), 50)
     noise = np.max([noise[bands - reach], noise, noise[bands + reach]], axis=0)
     scores = np.subtract(*percentiles(heights, [99.7, 2])) - 5 * noise
     is_sound = np.zeros(len(known), bool)

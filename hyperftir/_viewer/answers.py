@@ -50,7 +50,7 @@ def reply_to(shelf: Shelf, name: str, query: Mapping[str, str], content: bytes) 
         return Reply(shown.overlay, "image/jpeg")
     if name == "squares":
         places = [_numbers({"at": place}, "at", 2) for place in query.get("at", "").split(" ")]
-        squares = shown.slide.squares(query.get("layer", ""), *_numbers(query, "n"), places)
+        squares = shown.slide.squares(query.get("layer", ""), _numbers(query, "n")[0], places)
         return _reply_with(shown, [each._replace(values=_without_repeats(each.values)) for each in squares])
     if answer := _values(shown, name, query, content):
         return _reply_with(shown, [answer])
@@ -74,7 +74,7 @@ def _reply_with(shown: OpenSlide, answers: list[Answer]) -> Reply:
         "Preview": ",".join(str(int(answer.is_preview)) for answer in answers),
         "Damaged": shown.slide.faults_found,
     }
-    body = b"".join(np.ascontiguousarray(answer.values, "<f4") for answer in answers)
+    body = b"".join(np.ascontiguousarray(answer.values, "<f4").data for answer in answers)
     return Reply(body, "application/octet-stream", headers)
 
 

@@ -33,7 +33,7 @@ from hyperftir._viewer.regions import painted
 
 SQUARE = 256
 # Seconds of work for one answer, and of quiet before the overview is built on
-_MOMENT, _QUIET = 0.06, 0.3
+_MOMENT, _QUIET = 0.06, 0.15
 _REMEMBERED, _AT_ONCE = 256, 4
 _SAMPLED_TILES = 6
 _COUNTED_SIDE = 512

@@ -1,6 +1,8 @@
 """`view` on raw measurements, on mosaics that are still being measured, and on stores without spectra."""
 
 import shutil
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -9,12 +11,13 @@ from playwright.sync_api import expect
 
 import hyperftir
 from browsing import EXPOSE_MODULES, assert_colours, on_screen, saved, settle, values_of
-from helpers import SMALL, contents, tile_file
+from helpers import SMALL, contents, tile_file, wait_for
 from hyperftir import band_map, convert, open_spectra
 from hyperftir._formats.agilent.tiles import AgilentTile
 from hyperftir._formats.opening import interferogram_source
 from hyperftir._jobs.cubes import Making, on_demand
 from hyperftir._jobs.on_demand import OnDemand
+from hyperftir._transform.preview import Preview
 from hyperftir._viewer.raw_slide import RawSlide
 from hyperftir.simulate import Mosaic
 
@@ -56,6 +59,37 @@ def test_a_preview_comes_first_from_a_tenth_of_the_bytes_and_then_sharpens(brows
         expect(page.locator("#mean-note")).not_to_contain_text("preview")
         np.testing.assert_array_equal(click(page, 20, 17), open_spectra(store).absorbance[:, 17, 20])
     assert contents(header.parent) == before
+
+
+def test_the_first_picture_is_made_while_the_browser_loads(browser, serve, tmp_path, monkeypatch):
+    header = Mosaic(tiles=(8, 5), tile_size=8, points=1041).write(tmp_path)
+    previewed, strip, may_sharpen = [], Preview._strip, threading.Event()
+
+    def noting(preview, place, planes, rows):
+        if len(rows) == 8:
+            previewed.append(place)
+        return strip(preview, place, planes, rows)
+
+    spectra = OnDemand.spectra
+    monkeypatch.setattr(Preview, "_strip", noting)
+    monkeypatch.setattr(OnDemand, "spectra", lambda *arguments: may_sharpen.wait(60) and spectra(*arguments))
+    url = serve(header)
+    wait_for(lambda: len(previewed) == 40)
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(url)
+        expect(page.locator("#preview")).to_contain_text("Preview")
+        may_sharpen.set()
+        settle(page)
+    assert len(previewed) == 40
+
+
+def test_the_viewer_of_raw_files_starts_without_xarray_and_zarr(mosaic):
+    code = (
+        "import sys, urllib.request as web, hyperftir; url = hyperftir.view(sys.argv[1]).url; "
+        "web.build_opener(web.ProxyHandler({})).open(url).read(); print({'xarray', 'zarr'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, mosaic], text=True).strip() == "set()"
 
 
 def test_only_the_tiles_in_view_are_transformed_in_full(tmp_path, monkeypatch):

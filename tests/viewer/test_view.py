@@ -127,6 +127,34 @@ def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, ser
 
 
 @pytest.mark.slow
+def test_rough_squares_come_small_in_one_request_and_a_jump_keeps_those_in_view(screen, serve, wide):
+    cube, _, store = wide
+    page = screen(f"{serve(store)}#layer=1600&at=500,300,0")
+    first, replies = "(await source.squares('1700', 1, [[1, 0]]))[0]", []
+    done, values = page.evaluate(f"async () => [{first}].flatMap((it) => [it.done, [...it.values]])")
+    expected = binned(cube[5], 4)[:64, 64:128].repeat(4, axis=0).repeat(4, axis=1)
+    assert done == 0.5
+    np.testing.assert_allclose(np.array(values, float).reshape(256, 256), expected, rtol=1e-6)
+    page.on("response", lambda reply: "squares?layer=1680&n=1&" in reply.url and replies.append(reply))
+    page.evaluate("showLayer('1680')")
+    settle(page)
+    assert replies[0].url.count("+") + 1 == page.evaluate("squares.inView().length") > 4
+    assert max(map(int, replies[0].headers["sizes"].split(","))) == 64 * 64
+    assert page.evaluate("map.setView([310, 480], 2, {animate: false}), squares.unfinished().length") == 0
+    assert_colours(page, cube.values[4, 305:315, 475:485], (475, 305))
+
+
+def test_a_request_for_squares_ends_with_its_moment_or_before_a_fault(wide, tmp_path, monkeypatch):
+    slide = Slide(open_cube(wide[2]), tmp_path)
+    monkeypatch.setattr(slide_module, "_MOMENT", 60)
+    assert [each.done for each in slide.squares("1660", 1, [(0, 0), (1, 0), (9, 9), (2, 0)])] == [0.5, 0.5]
+    with pytest.raises(hyperftir.HyperftirError, match="not part of the image"):
+        slide.squares("1660", 1, [(9, 9), (2, 0)])
+    monkeypatch.setattr(slide_module, "_MOMENT", -1)
+    assert len(slide.squares("1660", 1, [(0, 0), (1, 0)])) == 1
+
+
+@pytest.mark.slow
 def test_junk_at_the_ends_does_not_flatten_the_spectrum(screen, serve):
     nu = np.arange(700.0, 3950, 2)
     noise = np.random.default_rng(0).normal(0, 1e-3 + 2 * ((nu < 850) | (nu > 3900)), (8, 8, len(nu)))

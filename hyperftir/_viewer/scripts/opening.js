@@ -49,7 +49,8 @@ export async function typicalPixel() {
   const centre = [width >> 1, height >> 1];
   const shown = squares.inView().filter((square) => square.layer === state.layer);
   const n = shown[0]?.n ?? 1;
-  const step = shown.length > 2 ? 2 * (shown.length >> 1) + 1 : 1;
+  // A class may be rare, but a few points show what a band's strong values are.
+  const step = shown.length > 2 ? (state.about.classes.length ? 2 : 8) * (shown.length >> 1) + 1 : 1;
   const points = shown.flatMap((square) => pointsIn(square, [0, 0, width, height], step));
   const bin = nearestTo(centre, ofTheSample(points), n) ?? centre;
   if (data.isRaw || (n === 1 && !squares.unfinished().length)) return bin;

@@ -71,6 +71,11 @@ const Squares = L.GridLayer.extend({
     L.GridLayer.prototype._setView.call(this, centre, zoom, ...rest);
   },
 
+  // Leaflet would fade in again the squares that have just come.
+  _updateOpacity() {
+    if (this._container) this._container.style.opacity = this.options.opacity;
+  },
+
   _clampZoom() {
     return this.level ?? 0;
   },
