@@ -3,9 +3,8 @@
 A file holds frame after frame, so that stretch is one piece of it: about a twentieth.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -41,6 +40,7 @@ class Preview(Tiled):
     n: int
     lacking: frozenset[Place]
     _references: dict[Tile, Reference] = field(default_factory=dict)
+    _kept: dict[Hashable, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, source: Source, exact: TransformTile, n: int = 1) -> Self | None:
@@ -84,19 +84,22 @@ class Preview(Tiled):
         return self.lacking
 
     def fill_from_tile(self, place: Place, out: Array, planes: slice, within: Area, level: int) -> None:
-        strip = self._kept_strip if out[..., :1].nbytes * self.chunk[2] <= _LARGEST_KEPT else self._strip
-        try:
-            out[...] = strip(place, range(self.shape[0])[planes], range(self.chunk[1])[within[0]])[:, :, within[1]]
-        except DamagedTileError:  # the exact transform reports it
-            out[...] = np.nan
+        key = place, planes.start, planes.stop, within[0].start, within[0].stop
+        if (values := self._kept.get(key)) is None:
+            try:
+                values = self._strip(place, planes, within[0])
+            except DamagedTileError:  # the exact transform reports it
+                out[...] = np.nan
+                return
+            if values.nbytes <= _LARGEST_KEPT:
+                self._kept[key] = values
+            for old in list(self._kept)[:-KEPT_TILES]:
+                self._kept.pop(old, None)
+        out[...] = values[:, :, within[1]]
 
-    @cached_property
-    def _kept_strip(self) -> Callable[[Place, range, range], Array]:
-        return lru_cache(KEPT_TILES)(self._strip)
-
-    def _strip(self, place: Place, planes: range, bins: range) -> Array:
-        """Some planes of some whole rows of a tile's bins."""
-        bands, rows = slice(planes.start, planes.stop), slice(bins.start * self.n, bins.stop * self.n)
+    def _strip(self, place: Place, bands: slice, bins: slice) -> Array:
+        """Some bands of some whole rows of a tile's bins."""
+        rows = slice(bins.start * self.n, bins.stop * self.n)
         tile = self.source.tiles[place]
         plan = plan_for(self.settings.with_bands(bands))
         block = tile.borrow(aligned(tile.shape), plan.used)

@@ -1,5 +1,6 @@
 """The slides that one viewer shows: a single cube, or those of a folder, of which only the latest are kept open."""
 
+import gc
 import io
 import os
 import tempfile
@@ -138,6 +139,8 @@ class Shelf:
             self._open.move_to_end(number)
             if len(self._open) > _KEPT_OPEN:
                 self._open.popitem(last=False)[1].close()
+                # A slide's caches refer back to it, and would keep its pictures until a rare full collection.
+                gc.collect()
             return self._open[number]
 
     def close(self) -> None:

@@ -41,7 +41,7 @@ _COUNTED_SIDE = 512
 _SLOW_TILES = 256
 _KEPT_CHUNKS = 12
 # Seconds after which a piece of a picture is taken to be waiting for a disk
-_PATIENCE = 0.01
+_PATIENCE = 0.002
 _turn = threading.Lock()
 
 

@@ -1,6 +1,10 @@
 """What the viewer shows over and beside its image: layers, colours, the legend, spectra and the overview."""
 
+import gc
 import io
+import shutil
+import weakref
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -26,6 +30,8 @@ from helpers import SMALL, cli, named, wait_for
 from hyperftir import band_map, convert, open_spectra
 from hyperftir._export.colours import NO_DATA, distinct_colours
 from hyperftir._formats.opening import open_cube
+from hyperftir._jobs.cubes import Making
+from hyperftir._viewer.shelf import Shelf
 from hyperftir._viewer.slide import Slide
 from hyperftir.simulate import Mosaic
 from made_up import NU, as_jcamp, band, protein
@@ -251,6 +257,18 @@ def test_a_folders_slide_that_cannot_be_opened_leads_to_the_others(serve, clean_
     page.get_by_role("link", name="b").click()
     settle(page)
     page.close()
+
+
+def test_going_through_a_folder_frees_the_slides_that_were_left(clean_store, tmp_path):
+    for name in "abcde":
+        shutil.copytree(clean_store, tmp_path / f"{name}.zarr")
+    with closing(Shelf(tmp_path, Making())) as shelf:
+        gc.disable()
+        try:
+            slides = [weakref.ref(shelf[number].slide) for number in range(5)]
+            assert [slide() is not None for slide in slides] == [False, False, True, True, True]
+        finally:
+            gc.enable()
 
 
 @pytest.mark.parametrize("kept", ["in memory", "in a store", "in a report"])

@@ -66,7 +66,7 @@ def test_the_first_picture_is_made_while_the_browser_loads(browser, serve, tmp_p
     previewed, strip, may_sharpen = [], Preview._strip, threading.Event()
 
     def noting(preview, place, planes, rows):
-        if len(rows) == 8:
+        if rows == slice(0, 8):
             previewed.append(place)
         return strip(preview, place, planes, rows)
 

@@ -108,7 +108,9 @@ def test_from_the_whole_to_single_pixels_with_pins_a_box_and_a_bookmark(screen, 
 
 
 @pytest.mark.slow
-def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, serve, wide):
+@pytest.mark.parametrize(("moment", "most"), [(60, 3), (0, 4)], ids=["a quick disk", "a slow one"])
+def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, serve, wide, monkeypatch, moment, most):
+    monkeypatch.setattr(slide_module, "_MOMENT", moment)
     page = screen(f"{serve(wide[2])}#at=500,300,0")
     page.evaluate("""() => {
         const { squares } = source;
@@ -123,7 +125,7 @@ def test_quick_dragging_never_has_more_than_a_few_requests_under_way(screen, ser
     for step in range(40):
         page.evaluate(f"map.panBy([{300 * (-1) ** step}, 0], {{animate: false}}); showLayer('{1600 + step}')")
     settle(page)
-    assert page.evaluate("most") == 3 and page.evaluate("state.layer") == "1639"
+    assert page.evaluate("most") == most and page.evaluate("state.layer") == "1639"
 
 
 @pytest.mark.slow

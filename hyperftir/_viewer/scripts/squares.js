@@ -41,7 +41,9 @@ export function paintSquare(canvas, channels, colours) {
 const levelAt = (zoom) => Math.max(map.getMinZoom(), Math.min(0, Math.floor(zoom + 0.15)));
 
 // Only a few requests are under way at once, and only for squares that are in view. So none ever waits in a queue.
-const AT_ONCE = 3;
+const [AT_ONCE, AT_ONCE_IF_SLOW] = [3, 4];
+// Milliseconds for which a disk counts as slow, once a request has left first pictures undone
+const SLOW_FOR = 10_000;
 const MOST_IN_A_REQUEST = 32;
 
 const Squares = L.GridLayer.extend({
@@ -53,6 +55,7 @@ const Squares = L.GridLayer.extend({
       squares: new Set(),
       layer: null,
       underWay: 0,
+      slowUntil: 0,
       version: 0,
       colours: [],
     });
@@ -125,21 +128,22 @@ const Squares = L.GridLayer.extend({
     const blank = this.layer === null ? [] : this.blank();
     const next = (blank.length ? blank : waiting).filter((square) => square.askedFor !== this.layer);
     next.sort((a, b) => a.turns - b.turns);
-    const count = Math.min(next.length, this.requestsToMake(blank.length > 0));
+    const count = Math.min(next.length, this.requestsToMake(blank));
     for (let i = 0; i < count; i++)
       this.load(next.filter((_, at) => at % count === i).slice(0, MOST_IN_A_REQUEST), this.layer);
     this.fire("progress", { isFinished: !waiting.length, isDrawn: !blank.length });
   },
 
-  // A request costs more than a store's first picture of a square does, so one asks for them all. Sharpening is shared
-  // out, to keep cores and disks busy, but in a store it leaves room for the next first picture.
-  requestsToMake(areFirstPictures) {
+  // A request costs more than a store's first picture of a square does, so one asks for them all, unless that proves
+  // slow. Other work is shared out, to keep cores and disks busy. Sharpening leaves room for the next first picture.
+  requestsToMake(blank) {
     // The classes over a layer give way to it.
     if (this !== squares && squares.unfinished().length)
-      return Number(areFirstPictures && !squares.blank().length && !this.underWay);
-    const room = AT_ONCE - this.underWay;
-    if (data.isRaw) return room;
-    return areFirstPictures ? Math.min(1, room) : room - 1;
+      return Number(blank.length > 0 && !squares.blank().length && !this.underWay);
+    const isSlow = data.isRaw || performance.now() < this.slowUntil;
+    const room = (isSlow ? AT_ONCE_IF_SLOW : AT_ONCE) - this.underWay;
+    if (!blank.length) return room - 1;
+    return isSlow ? room : Math.min(1, room);
   },
 
   async load(asked, layer) {
@@ -158,6 +162,8 @@ const Squares = L.GridLayer.extend({
       const answered = answers.map((answer, i) =>
         Object.assign(asked[i], answer, { layer, turns: asked[i].turns + 1 }),
       );
+      if (asked.some((square) => square.layer !== layer || square.done < 0.5))
+        this.slowUntil = performance.now() + SLOW_FOR;
       const { colours } = this;
       this.fire("values");
       for (const square of answered) {
