@@ -132,9 +132,10 @@ def measure(bench: Bench) -> None:
     def further_tile(prepared: Callable[[Path], Path]) -> float:
         """Timed in this process, as a start-up varies by more than ten tiles take."""
         steps = [parse_step(step.removeprefix("--step=")) for step in STEPS]
-        jobs = (partial(convert, prepared(it), bench.fresh("maps.zarr"), steps=steps) for it in (few, many))
-        short, long = (best_time(job, 1) for job in jobs)
-        return (long - short) / _FURTHER
+        jobs = (partial(convert, prepared(it), bench.fresh("maps.zarr"), steps=steps) for it in (few, many, few))
+        before, long, after = (best_time(job, 1) for job in jobs)
+        # The first job may pay for memory that is new to the machine, which would make the further tiles seem cheap.
+        return (long - min(before, after)) / _FURTHER
 
     further_tile(warmed)  # loads the kernel
     for _ in range(3 * bench.repeats):
