@@ -4,7 +4,8 @@ A file holds frame after frame, so that stretch is one piece of it: about a twen
 """
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from hyperftir._model.settings import Settings
 from hyperftir._model.source import DamagedTileError, Source
 from hyperftir._transform.backends.blocks import Reference, row_by_row
 from hyperftir._transform.backends.selection import transform
-from hyperftir._transform.plan import background_plan, plan_for
+from hyperftir._transform.plan import Plan, background_plan, plan_for
 from hyperftir._transform.resolving import resolve
 from hyperftir._transform.signals import sampling_of
 from hyperftir._transform.stage import TransformTile
@@ -28,6 +29,12 @@ from hyperftir._transform.stage import TransformTile
 _SHARE, _USUAL_SIDE, _LEAST_SIDE = 1 / 42, 12, 8
 # The latest results of up to so many bytes are kept, which is a few planes of a tile.
 KEPT_TILES, _LARGEST_KEPT = 256, 2**18
+
+
+@lru_cache(maxsize=32)
+def _without_zpd_search(plan: Plan) -> Plan:
+    """A magnitude does not depend on each pixel's exact ZPD, and finding that takes a quarter of the time."""
+    return replace(plan, burst_half_width=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +108,7 @@ class Preview(Tiled):
         """Some bands of some whole rows of a tile's bins."""
         rows = slice(bins.start * self.n, bins.stop * self.n)
         tile = self.source.tiles[place]
-        plan = plan_for(self.settings.with_bands(bands))
+        plan = _without_zpd_search(plan_for(self.settings.with_bands(bands)))
         block = tile.borrow(aligned(tile.shape), plan.used)
         reference = self._reference(place).of_bands(bands).strip(rows)
         values = transform(self.exact.backend, plan, block[:, rows], reference).values
@@ -114,12 +121,11 @@ class Preview(Tiled):
         tile = background.tile_for(place)
         if (found := self._references.get(tile)) is None:
             if background.role == "interferogram":
-                plan = background_plan(self.settings)
+                plan = _without_zpd_search(background_plan(self.settings))
                 block = tile.borrow(aligned(tile.shape), plan.used)
                 beam = transform(self.exact.backend, plan, block, Reference(), row_by_row).values
             else:
                 beam = self._blurred(tile.read(slice(background.first_band, None))[: self.exact.settings.bands])
-            # Without its centreburst, no time goes into finding each pixel's ZPD exactly.
             found = Reference(beam)
             self._references.clear()
             self._references[tile] = found

@@ -107,8 +107,10 @@ class RawSlide(Slide):
             return
         layer = self._rough_layer(self.first_band(about), is_scaled=False)
         height, width = self.cube.shape[1:]
-        for piece in layer.raster.pieces((slice(0, height), slice(0, width)), 1, 1)[:KEPT_TILES]:
-            if self._works or stopped.is_set():
+        pieces = layer.raster.pieces((slice(0, height), slice(0, width)), 1, 1)
+        for piece in pieces[:KEPT_TILES]:
+            # Once the page asks, this still helps with a small mosaic, but would hold up the sketch of a large one.
+            if stopped.is_set() or (self._works and pieces[KEPT_TILES:]):
                 return
             layer.raster.read(layer.terms[0][0], *piece)
 

@@ -177,7 +177,7 @@ class Slide:
         return self.layer(f"{about['firstBand']:.3f}")
 
     def look_ahead(self, about: Mapping[str, Any], stopped: threading.Event) -> None:
-        """Work on the picture that a page with these facts opens on, until it asks. A store's is quick without."""
+        """Work on the picture that a page with these facts opens on, before it asks. A store's is quick without."""
 
     def status(self) -> dict[str, Any]:
         """What may change while the page is open."""

@@ -111,9 +111,6 @@ function showKey(laidOver) {
   byId("pins").replaceChildren(...items);
 }
 
-// The mean's plot waits for the first picture, which it would otherwise hold up.
-let hasAPicture = false;
-
 export function showSpectra() {
   if (!wavenumbers.length) return;
   byId("mean-note").textContent = source.meanNote();
@@ -144,7 +141,8 @@ export function showSpectra() {
   const traces = [...laidOver, ...own].map((each) => ({ ...each, values: treatment.apply(each.values, range) }));
   const isShaded = !classes.length && treatment !== treatments.derivative;
   plot(byId("spectrum"), traces, { ...view, title: treatment.title(data.quantity), areas: isShaded ? view.areas : [] });
-  if (hasAPicture && !byId("mean-panel").hidden)
+  // The mean's plot would hold up the first picture.
+  if (state.hasAPicture && !byId("mean-panel").hidden)
     plot(byId("mean"), [{ values: mean, spread: deviation, colour: CHOSEN_COLOUR }], view);
   showKey(others);
   const shown = classes[0] ?? chosen;
@@ -195,7 +193,7 @@ export function setUpSpectra() {
   const resized = new ResizeObserver(showSpectra);
   for (const id of ["spectrum", "mean"]) resized.observe(byId(id));
   whenDrawn(() => {
-    hasAPicture = true;
+    state.hasAPicture = true;
     showSpectra();
   });
 }

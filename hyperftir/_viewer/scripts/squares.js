@@ -4,7 +4,7 @@ import { source } from "source";
 import { boundsOf } from "./boxes.js";
 import { data, height, SQUARE, width } from "./data.js";
 import { channelsOf } from "./numbers.js";
-import { aspect, map, whole } from "./state.js";
+import { aspect, map, state, whole } from "./state.js";
 
 // A layer's squares at the first few of these [column, row]. Each one's `channels` are the values of each of the
 // layer's bands or maps, and `values` the first's.
@@ -140,7 +140,8 @@ const Squares = L.GridLayer.extend({
     // The classes over a layer give way to it.
     if (this !== squares && squares.unfinished().length)
       return Number(blank.length > 0 && !squares.blank().length && !this.underWay);
-    const isSlow = data.isRaw || performance.now() < this.slowUntil;
+    // The server has begun on raw files' very first picture by itself.
+    const isSlow = (data.isRaw && state.hasAPicture) || performance.now() < this.slowUntil;
     const room = (isSlow ? AT_ONCE_IF_SLOW : AT_ONCE) - this.underWay;
     if (!blank.length) return room - 1;
     return isSlow ? room : Math.min(1, room);

@@ -13,6 +13,7 @@ export const state = {
   isSettled: false,
   range: null,
   over: "",
+  hasAPicture: false,
   isOpening: true,
 };
 export const aspect = data.pixelSize[1] / data.pixelSize[0];

@@ -49,5 +49,5 @@ async function showStatus() {
 export function setUpStatus() {
   markFaults(data.faults);
   source.onDamage = () => showStatus().catch(showProblem);
-  source.onDamage();
+  whenDrawn(source.onDamage);
 }
