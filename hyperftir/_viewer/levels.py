@@ -193,10 +193,12 @@ class WithLevels(Raster):
             # All tiles at one go take half the time. If that fails, they are read singly, to find the damaged one.
             with suppress(HyperftirError, OSError):
                 return self.inner.read(planes, *area, level)
+        # A Dask array is worked out only where it is looked at.
+        kept_tile = self.kept_tile if level == 1 and not self.inner.has_own_threads else None
         for place, part in self.areas_within(area):
             try:
-                if self.kept_tile and level == 1 and part != (whole := self.grid.region(place)):
-                    put(*part, _cut(self.kept_tile(self, place), whole, part, 1))
+                if kept_tile and part != (whole := self.grid.region(place)):
+                    put(*part, _cut(kept_tile(self, place), whole, part, 1))
                 else:
                     put(*part, self._read_tile(planes, part, level))
             except (HyperftirError, OSError):

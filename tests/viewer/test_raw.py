@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -240,3 +241,10 @@ def test_a_square_of_many_tiles_is_sketched_from_a_few_and_still_ends_exact(tmp_
     while (answer := slide.square("1655", 1, 0, 0)).done < 1:
         pass
     np.testing.assert_array_equal(answer.values[:18, :32], band_map(header, 1655))
+
+
+def test_the_preview_is_the_same_on_every_backend(mosaic):
+    preview = on_demand(mosaic, Making().request()).preview()
+    plain = Preview.of(preview.source, replace(preview.exact, backend="numpy"))
+    assert preview.exact.backend != "numpy"
+    np.testing.assert_allclose(preview.read(), plain.read(), atol=1e-4)

@@ -23,6 +23,7 @@ from browsing import assert_colours, colours_of, on_screen, saved, settle, value
 from helpers import contents, get, posix_only, wait_for
 from hyperftir import band_map, convert, open_spectra
 from hyperftir._export.colours import NO_DATA, distinct_colours
+from hyperftir._export.maps import without_any_spectra
 from hyperftir._formats.opening import open_cube
 from hyperftir._viewer import levels as stack
 from hyperftir._viewer import slide as slide_module
@@ -342,3 +343,17 @@ def test_the_command_stops_whichever_thread_gets_the_signal(clean_store):
             assert server.wait(10) == 0
         finally:
             server.kill()
+
+
+def test_a_lazy_map_is_worked_out_only_where_it_is_looked_at(tmp_path):
+    made = []
+
+    def block(values, block_id=None):
+        made.append(block_id)
+        return values
+
+    image = xr.DataArray(np.ones((1024, 1024), "f4"), dims=("y", "x"), name="lazy").chunk(128)
+    image.data = image.data.map_blocks(block, meta=np.empty((0, 0), "f4"))
+    slide = Slide(without_any_spectra(image), tmp_path)
+    assert (finished(slide.square, "map:lazy", 1, 1, 0) == 1).all()
+    assert sorted(made) == [(0, 2), (0, 3), (1, 2), (1, 3)]
