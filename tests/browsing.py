@@ -42,7 +42,7 @@ def values_of(page, spec=None):
         page.fill("#spec", spec)
         page.press("#spec", "Enter")
     settle(page)
-    text = "btoa(Array.from(new Uint8Array(s.values.buffer), (byte) => String.fromCharCode(byte)).join(''))"
+    text = "btoa(Array.from(new Uint8Array(s.values.slice().buffer), (byte) => String.fromCharCode(byte)).join(''))"
     drawn = page.evaluate(f"squares.inView().map((s) => [s.n, s.column, s.row, {text}])")
     width, height = (-(-size // drawn[0][0]) for size in page.evaluate("data.size"))
     image = np.full((height + 256, width + 256), np.inf, np.float32)

@@ -24,8 +24,7 @@ async function answers(name, query, body) {
   const all = new Float32Array(await response.arrayBuffer());
   return sizes.map((size, i) => {
     const start = sum(sizes.slice(0, i));
-    // A copy, so that one square that stays in view does not keep the memory of all the others
-    return { values: all.slice(start, start + size), done: shares[i], isPreview: previews[i] > 0 };
+    return { values: all.subarray(start, start + size), done: shares[i], isPreview: previews[i] > 0 };
   });
 }
 

@@ -44,6 +44,8 @@ const levelAt = (zoom) => Math.max(map.getMinZoom(), Math.min(0, Math.floor(zoom
 const [AT_ONCE, AT_ONCE_IF_SLOW] = [3, 4];
 // Milliseconds for which a disk counts as slow, once a request has left first pictures undone
 const SLOW_FOR = 10_000;
+// Milliseconds for which the classes over a layer let it sharpen first
+const CLASSES_WAIT = 250;
 const MOST_IN_A_REQUEST = 32;
 
 const Squares = L.GridLayer.extend({
@@ -56,6 +58,7 @@ const Squares = L.GridLayer.extend({
       layer: null,
       underWay: 0,
       slowUntil: 0,
+      blankSince: null,
       version: 0,
       colours: [],
     });
@@ -137,9 +140,12 @@ const Squares = L.GridLayer.extend({
   // A request costs more than a store's first picture of a square does, so one asks for them all, unless that proves
   // slow. Other work is shared out, to keep cores and disks busy. Sharpening leaves room for the next first picture.
   requestsToMake(blank) {
-    // The classes over a layer give way to it.
-    if (this !== squares && squares.unfinished().length)
-      return Number(blank.length > 0 && !squares.blank().length && !this.underWay);
+    this.blankSince = blank.length ? (this.blankSince ?? performance.now()) : null;
+    // The classes over a layer give way to it. If it is slow to sharpen, their first pictures go in between.
+    if (this !== squares && squares.unfinished().length) {
+      const isDue = blank.length > 0 && performance.now() - this.blankSince > CLASSES_WAIT;
+      return Number(isDue && !squares.blank().length && !this.underWay);
+    }
     // The server has begun on raw files' very first picture by itself.
     const isSlow = (data.isRaw && state.hasAPicture) || performance.now() < this.slowUntil;
     const room = (isSlow ? AT_ONCE_IF_SLOW : AT_ONCE) - this.underWay;
