@@ -13,9 +13,9 @@ from hyperftir._arrays import Array
 from hyperftir._errors import HyperftirError
 from hyperftir._viewer import examples
 from hyperftir._viewer.about import about_a_sample, about_the_bands
+from hyperftir._viewer.drawing import Answer
 from hyperftir._viewer.regions import runs_within
 from hyperftir._viewer.shelf import OpenSlide, Shelf
-from hyperftir._viewer.slide import Answer
 
 # The requests that bring content, which is too long for an address. Nothing of it is kept.
 WITH_CONTENT = ("annotation", "example", "reference")

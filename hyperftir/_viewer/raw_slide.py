@@ -27,8 +27,9 @@ from hyperftir._model.raster import ALL
 from hyperftir._system.parallel import allowed_cores, in_order, one_blas_thread
 from hyperftir._transform.preview import KEPT_TILES
 from hyperftir._viewer.about import about, about_a_sample, faulty_tiles, first_map
+from hyperftir._viewer.drawing import SQUARE, Answer, Layer, drawing, part_of_square
 from hyperftir._viewer.levels import WithLevels
-from hyperftir._viewer.slide import SQUARE, Answer, Layer, Slide, drawing, part_of_square
+from hyperftir._viewer.slide import Slide
 
 # The page opens on whichever of these differs most between pixels. A preview's own peak may lie between two bands.
 _FIRST_BANDS = np.array([1655.0, 2920.0, 1730.0, 1080.0, 1455.0, 3290.0])
@@ -102,10 +103,10 @@ class RawSlide(Slide):
             found["firstBand"] = axis[bands[candidates.std(axis=1).argmax() if planes.size else 0]]
         return found
 
-    def look_ahead(self, about: Mapping[str, Any], stopped: threading.Event) -> None:
-        if self._rough is None or about["firstMap"]:
+    def look_ahead(self, facts: Mapping[str, Any], stopped: threading.Event) -> None:
+        if self._rough is None or facts["firstMap"]:
             return
-        layer = self._rough_layer(self.first_band(about), is_scaled=False)
+        layer = self._rough_layer(self.first_band(facts), is_scaled=False)
         height, width = self.cube.shape[1:]
         pieces = layer.raster.pieces((slice(0, height), slice(0, width)), 1, 1)
         for piece in pieces[:KEPT_TILES]:

@@ -6,7 +6,7 @@ import { byId, data, mapNamed, SQUARE, unpack, wavenumbers } from "./data.js";
 import { download, make, opensAFile, toned } from "./elements.js";
 import { channelsOf, nameOfBand, nearest, termsOf } from "./numbers.js";
 import { plot } from "./plots.js";
-import { whenDrawn } from "./squares.js";
+import { squareOf, whenDrawn } from "./squares.js";
 import { map, places, remember, showProblem, state } from "./state.js";
 import { fittedTo, treatments } from "./treatments.js";
 
@@ -39,7 +39,7 @@ async function exampleFor({ box, title, entry }) {
   if (!title && isOnePixel(box) && classes.length) {
     const [column, row] = box.map((at) => Math.floor(at / SQUARE));
     let square;
-    do [square] = await source.squares(`map:${data.examplesOf}`, 1, [[column, row]]);
+    do square = await squareOf(`map:${data.examplesOf}`, 1, column, row);
     while (square.done < 1);
     found = classes.find(([value]) => value === square.values[(box[1] % SQUARE) * SQUARE + (box[0] % SQUARE)])?.[1];
   }

@@ -129,6 +129,7 @@ const Squares = L.GridLayer.extend({
   ask() {
     const waiting = this.layer === null ? [] : this.unfinished();
     const blank = this.layer === null ? [] : this.blank();
+    this.blankSince = blank.length ? (this.blankSince ?? performance.now()) : null;
     const next = (blank.length ? blank : waiting).filter((square) => square.askedFor !== this.layer);
     next.sort((a, b) => a.turns - b.turns);
     const count = Math.min(next.length, this.requestsToMake(blank));
@@ -140,7 +141,6 @@ const Squares = L.GridLayer.extend({
   // A request costs more than a store's first picture of a square does, so one asks for them all, unless that proves
   // slow. Other work is shared out, to keep cores and disks busy. Sharpening leaves room for the next first picture.
   requestsToMake(blank) {
-    this.blankSince = blank.length ? (this.blankSince ?? performance.now()) : null;
     // The classes over a layer give way to it. If it is slow to sharpen, their first pictures go in between.
     if (this !== squares && squares.unfinished().length) {
       const isDue = blank.length > 0 && performance.now() - this.blankSince > CLASSES_WAIT;
